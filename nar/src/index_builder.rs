@@ -1,0 +1,144 @@
+use bytes::Bytes;
+use zerocopy::IntoBytes;
+
+use crate::index::Record;
+use crate::{Error, Event, Index, Parser};
+
+/// The most that one index may take: about five million entries with names of common length.
+pub const MAX_INDEX_BYTES: usize = 256 << 20;
+
+/// Parses a NAR piece by piece, and makes its [`Index`].
+#[derive(Debug)]
+pub struct IndexBuilder {
+    parser: Parser,
+    has_contents: bool,
+    /// Nodes that have their numbers. The first place is kept for the root.
+    placed: Vec<Record>,
+    /// Nodes whose directory is still open.
+    waiting: Vec<Record>,
+    /// For each open directory, where its entries start in `waiting`.
+    open: Vec<usize>,
+    strings: Vec<u8>,
+}
+
+impl Default for IndexBuilder {
+    fn default() -> Self {
+        Self {
+            parser: Parser::default(),
+            has_contents: true,
+            placed: vec![Record::default()],
+            waiting: Vec::new(),
+            open: Vec::new(),
+            strings: Vec::new(),
+        }
+    }
+}
+
+impl IndexBuilder {
+    /// A builder that takes what [`Index::write_skeleton`] wrote, and gives the same index.
+    pub fn for_skeleton() -> Self {
+        Self { has_contents: false, ..Self::default() }
+    }
+
+    /// Takes the next bytes. Any after the end of the archive are an error.
+    pub fn push(&mut self, input: &[u8]) -> Result<(), Error> {
+        self.push_with(input, |_| {})
+    }
+
+    /// The same, and shows the contents of files to `on_contents`.
+    pub fn push_with(
+        &mut self,
+        mut input: &[u8],
+        mut on_contents: impl FnMut(&[u8]),
+    ) -> Result<(), Error> {
+        while !input.is_empty() {
+            if self.parser.is_done() {
+                let (offset, found) = (self.parser.offset(), "more bytes".into());
+                return Err(Error::Malformed { offset, expected: "the end", found });
+            }
+            let (taken, event) = self.parser.push(input)?;
+            match event {
+                Some(Event::Contents) => on_contents(&input[..taken]),
+                Some(Event::File { executable, size }) => {
+                    let kind = if executable { Record::EXECUTABLE } else { Record::FILE };
+                    self.add(kind, self.parser.offset(), size)?;
+                    if !self.has_contents {
+                        self.parser.skip_contents(size);
+                    }
+                }
+                Some(Event::Symlink) => {
+                    let (start, target) = (self.strings.len(), self.parser.target());
+                    self.strings.extend_from_slice(target);
+                    self.add(Record::SYMLINK, start as u64, target.len() as u64)?;
+                }
+                Some(Event::Directory) => {
+                    self.add(Record::DIRECTORY, 0, 0)?;
+                    self.open.push(self.waiting.len());
+                }
+                Some(Event::DirectoryEnd) => self.close_directory(),
+                Some(Event::FileEnd) | None => {}
+            }
+            input = &input[taken..];
+        }
+        Ok(())
+    }
+
+    /// The length of the NAR so far.
+    pub fn nar_len(&self) -> u64 {
+        self.parser.offset()
+    }
+
+    /// The index, if the archive is whole.
+    pub fn finish(mut self) -> Result<Index, Error> {
+        self.parser.finish()?;
+        self.placed[0] = self.waiting[0];
+        self.placed.shrink_to_fit();
+        self.strings.shrink_to_fit();
+        Ok(Index { records: Bytes::from_owner(Records(self.placed)), strings: self.strings.into() })
+    }
+
+    fn add(&mut self, kind: u8, start: u64, len: u64) -> Result<(), Error> {
+        let name = self.parser.path().next_back().unwrap_or_default();
+        self.waiting.push(Record {
+            kind,
+            name_len: name.len() as u8,
+            name_start: (self.strings.len() as u32).into(),
+            parent: 0.into(),
+            start: start.into(),
+            len: len.into(),
+        });
+        self.strings.extend_from_slice(name);
+        let nodes = self.placed.len() + self.waiting.len();
+        if nodes * size_of::<Record>() + self.strings.len() > MAX_INDEX_BYTES {
+            return Err(Error::TooManyEntries);
+        }
+        Ok(())
+    }
+
+    fn close_directory(&mut self) {
+        let from = self.open.pop().expect("the parser closes only what it opened");
+        let (first, count) = (self.placed.len(), self.waiting.len() - from);
+        self.placed.extend(self.waiting.drain(from..));
+        let mut subdirectories = 0u64;
+        for number in first..first + count {
+            if self.placed[number].kind == Record::DIRECTORY {
+                subdirectories += 1;
+                // Only now is the number known that its entries call their parent.
+                for entry in self.placed[number].entries() {
+                    self.placed[entry as usize].parent = (number as u32).into();
+                }
+            }
+        }
+        let directory = &mut self.waiting[from - 1];
+        directory.start = (first as u64).into();
+        directory.len = (subdirectories << 32 | count as u64).into();
+    }
+}
+
+struct Records(Vec<Record>);
+
+impl AsRef<[u8]> for Records {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}

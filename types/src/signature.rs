@@ -1,0 +1,136 @@
+use std::convert::Infallible;
+use std::fmt;
+use std::str::FromStr;
+
+use data_encoding::BASE64;
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+
+use crate::ParseError;
+
+/// `<key name>:<base64>`, if it is well formed. Stores pass on any string, and so do we.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Signature(String);
+
+impl Signature {
+    /// The name of the key that is said to have made it.
+    pub fn key_name(&self) -> &str {
+        self.0.split(':').next().unwrap_or_default()
+    }
+
+    /// Whether it is a name and 64 bytes.
+    pub fn is_well_formed(&self) -> bool {
+        named_bytes::<64>(&self.0).is_some()
+    }
+}
+
+impl From<String> for Signature {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl FromStr for Signature {
+    type Err = Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Infallible> {
+        Ok(Self(text.to_owned()))
+    }
+}
+
+impl fmt::Display for Signature {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A named Ed25519 public key.
+#[derive(Clone, PartialEq, Eq)]
+pub struct PublicKey {
+    name: String,
+    key: VerifyingKey,
+}
+
+impl PublicKey {
+    /// The name by which signatures pick it.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Whether this key made `signature` over `message`.
+    pub fn verifies(&self, message: &[u8], signature: &Signature) -> bool {
+        named_bytes(&signature.0).is_some_and(|(name, bytes)| {
+            let signature = ed25519_dalek::Signature::from_bytes(&bytes);
+            name == self.name && self.key.verify_strict(message, &signature).is_ok()
+        })
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = ParseError;
+
+    /// The error never shows the text, which may be a secret key given by mistake.
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let invalid = |reason| ParseError::unquoted("public key", reason);
+        if named_bytes::<64>(text.trim()).is_some() {
+            return Err(invalid("this is a secret key; give its public half"));
+        }
+        let (name, bytes) = named_bytes(text.trim())
+            .ok_or_else(|| invalid("expected NAME:KEY, where KEY is 44 characters of base64"))?;
+        let key = VerifyingKey::from_bytes(&bytes).map_err(|_| invalid("not an Ed25519 key"))?;
+        Ok(Self { name: name.to_owned(), key })
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.name, BASE64.encode(self.key.as_bytes()))
+    }
+}
+
+/// A named Ed25519 secret key, as `nix key generate-secret` writes it.
+#[derive(Clone)]
+pub struct SecretKey {
+    name: String,
+    key: SigningKey,
+}
+
+impl SecretKey {
+    /// Signs `message`.
+    pub fn sign(&self, message: &[u8]) -> Signature {
+        Signature(format!("{}:{}", self.name, BASE64.encode(&self.key.sign(message).to_bytes())))
+    }
+
+    /// The public half.
+    pub fn public_key(&self) -> PublicKey {
+        PublicKey { name: self.name.clone(), key: self.key.verifying_key() }
+    }
+}
+
+impl FromStr for SecretKey {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let invalid = |reason| ParseError::unquoted("secret key", reason);
+        if named_bytes::<32>(text.trim()).is_some() {
+            return Err(invalid("this is a public key; give the secret one"));
+        }
+        let (name, bytes) = named_bytes(text.trim())
+            .ok_or_else(|| invalid("expected NAME:KEY, where KEY is 88 characters of base64"))?;
+        let key = SigningKey::from_keypair_bytes(&bytes)
+            .map_err(|_| invalid("its two halves do not belong together"))?;
+        Ok(Self { name: name.to_owned(), key })
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "SecretKey({})", self.name)
+    }
+}
+
+fn named_bytes<const N: usize>(text: &str) -> Option<(&str, [u8; N])> {
+    let (name, encoded) = text.split_once(':')?;
+    let bytes = BASE64.decode(encoded.as_bytes()).ok()?.try_into().ok()?;
+    let is_word = !name.is_empty() && !name.contains(|c: char| c.is_whitespace() || c.is_control());
+    is_word.then_some((name, bytes))
+}

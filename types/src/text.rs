@@ -1,0 +1,32 @@
+//! Text files as people save them.
+
+use crate::ParseError;
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, ParseError> {
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            return Err(unreadable("it is UTF-32".into()));
+        }
+        // Our files open with an ASCII character, so a zero byte beside it gives UTF-16 away.
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let good = &bytes[..error.utf8_error().valid_up_to()];
+            let line = 1 + good.iter().filter(|&&byte| byte == b'\n').count();
+            unreadable(format!("line {line} is neither UTF-8 nor UTF-16"))
+        })?,
+    };
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, ParseError> {
+    let (pairs, rest) = bytes.as_chunks();
+    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+    text.ok().filter(|_| rest.is_empty()).ok_or_else(|| unreadable("it is broken UTF-16".into()))
+}
+
+fn unreadable(reason: String) -> ParseError {
+    ParseError::unquoted("text", reason + "; save the file as UTF-8")
+}
