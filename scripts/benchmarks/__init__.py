@@ -1,0 +1,14 @@
+"""The benchmarks. A group is a function that yields the rows of one table."""
+
+from collections.abc import Callable, Iterator
+
+from harness.lab import Lab
+
+from . import daemon, footprint, warm
+from .report import Row
+
+GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
+    "warm": warm.measure,
+    "daemon": daemon.measure,
+    "footprint": footprint.measure,
+}

@@ -1,0 +1,72 @@
+"""Start-up time, memory and idle CPU."""
+
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from harness import synthetic
+from harness.lab import Lab, expect, remove
+from harness.mount import Mount, cpu_seconds, mounted, prefetch
+from harness.servers import nix_daemon
+
+from .report import MIB, Row, under
+from .timing import medians
+from .walker import Walker
+
+IDLE_SECONDS = 5
+
+
+def measure(lab: Lab) -> Iterator[Row]:
+    """start-up time, memory and idle CPU"""
+    yield mount_ready(lab, 10_000)
+    yield big_fetch(lab, 5 << 30)
+    root, names = synthetic.many_entries(lab, paths=100, folders=100, files=99)
+    walker = Walker(lab, root / "nix/store", names)
+    with mounted(lab, lab.path("cache"), "--store", nix_daemon(lab, root)) as mount:
+        walker.walk("stat", mount.point)
+        what = f"peak memory after fetching and walking {walker.expected['stat'][0]:,} entries"
+        yield Row(what, mount.peak_memory() / MIB, "MiB", under(150))
+        yield idle(mount)
+
+
+def mount_ready(lab: Lab, count: int) -> Row:
+    root, top = synthetic.many_paths(lab, count)
+    cache, source = lab.path("cache"), ["--store", nix_daemon(lab, root)]
+    prefetch(lab, cache, top, *source)
+    name = synthetic.store_name("part-0")
+    os.sync()
+
+    def once() -> float:
+        start = time.perf_counter()
+        with mounted(lab, cache, *source) as mount:
+            contents = (mount.point / name).read_text()
+            seconds = time.perf_counter() - start
+            expect("a cached file", contents, name)
+            expect("paths fetched again", mount.status("paths_fetched"), 0)
+            expect("paths listed", len(list(mount.point.iterdir())), count)
+        return seconds
+
+    [seconds] = medians(3 * lab.rounds, once)
+    return Row(f"mount and read a file, {count:,} paths cached", seconds * 1000, "ms", under(100))
+
+
+def big_fetch(lab: Lab, size: int) -> Row:
+    root, path = synthetic.big_file(lab, size)
+    cache = lab.path("cache")
+    with mounted(lab, cache, "--store", nix_daemon(lab, root)) as mount:
+        with (mount.point / Path(path).name).open("rb") as file:
+            file.seek(size - len(synthetic.END_MARK))
+            expect("the end of the big file", file.read(), synthetic.END_MARK)
+        peak = mount.peak_memory()
+    remove(cache)
+    return Row(f"peak memory while fetching a {size >> 30} GiB NAR", peak / MIB, "MiB", under(64))
+
+
+def idle(mount: Mount) -> Row:
+    pids = mount.pids()
+    time.sleep(1)  # lets the last request end
+    before = sum(map(cpu_seconds, pids))
+    time.sleep(IDLE_SECONDS)
+    used = sum(map(cpu_seconds, pids)) - before
+    return Row(f"CPU time in {IDLE_SECONDS} idle seconds after that", used * 1000, "ms", under(1))

@@ -1,0 +1,28 @@
+"""Runs walk.rs, and holds its results against the true store."""
+
+import subprocess
+from pathlib import Path
+
+from harness.lab import Lab, expect
+
+
+class Walker:
+    def __init__(self, lab: Lab, truth: Path, names: list[str]) -> None:
+        self.lab = lab
+        self.truth = truth
+        self.names = names
+        self.expected: dict[str, list[int]] = {}
+        self.program = lab.path("walk")
+        source = Path(__file__).with_name("walk.rs")
+        subprocess.run(["rustc", "--edition=2024", "-O", source, "-o", self.program], check=True)
+
+    def run(self, mode: str, root: Path) -> tuple[float, list[int]]:
+        seconds, *seen = self.lab.run(self.program, mode, root, *self.names).split()
+        return float(seconds), list(map(int, seen))
+
+    def walk(self, mode: str, root: Path) -> float:
+        if mode not in self.expected:
+            self.expected[mode] = self.run(mode, self.truth)[1]
+        seconds, seen = self.run(mode, root)
+        expect(f"entries, bytes and checksum of '{mode}' in {root}", seen, self.expected[mode])
+        return seconds

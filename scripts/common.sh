@@ -1,0 +1,22 @@
+# shellcheck shell=bash
+# Sourced by the shell scripts: where things are, and how to fail.
+
+repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+export NARFS_DEV=${NARFS_DEV:-${XDG_CACHE_HOME:-$HOME/.cache}/narfs-dev}
+# sshd and nginx are in sbin, which Debian leaves off a user's PATH.
+export PATH=$PATH:/usr/sbin:/sbin
+
+die() {
+  echo "${0##*/}: $*" >&2
+  exit 1
+}
+
+step() {
+  printf '\n== %s\n' "$*"
+}
+
+# Builds the release binary and prints its path.
+build_narfs() {
+  (cd "$repo" && cargo build --release --locked --bin narfs >&2 &&
+    realpath "${CARGO_TARGET_DIR:-target}/release/narfs")
+}

@@ -1,0 +1,1 @@
+"""Runs narfs, Nix and their servers in a scratch folder, apart from the machine's own."""

@@ -1,0 +1,24 @@
+"""Sources to fetch from, all on this machine."""
+
+import tempfile
+from pathlib import Path
+
+from .lab import NIX, Lab
+
+
+def socket_path(lab: Lab) -> Path:
+    # The scratch folder's name may be too long for a socket.
+    return Path(lab.enter_context(tempfile.TemporaryDirectory()), "socket")
+
+
+def nix_daemon(lab: Lab, root: Path) -> str:
+    """Serves the store at `root` until the lab closes, and returns its URL."""
+    socket = socket_path(lab)
+    env = {"NIX_DAEMON_SOCKET_PATH": str(socket)}
+    lab.enter_context(lab.server("nix-daemon", "--store", root, env=env, ready=socket.exists))
+    return f"unix://{socket}"
+
+
+def piped_daemon(root: Path) -> str:
+    """For `localhost`, Nix and narfs both start the daemon themselves, with no ssh."""
+    return f"ssh-ng://localhost?remote-program={NIX}/nix-daemon&remote-store={root}"

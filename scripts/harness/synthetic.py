@@ -1,0 +1,120 @@
+"""Nix stores of extreme shapes. Each is built once and kept."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from .lab import DEV, Lab, remove
+
+NIXBASE32 = "0123456789abcdfghijklmnpqrsvwxyz"
+END_MARK = b"the end\n"
+
+
+def fixture(name: str, build: Callable[[Path], object]) -> Path:
+    """A folder that `build` fills on first use."""
+    folder = DEV / "fixtures" / name
+    if not (folder / "ready").exists():
+        if folder.exists():
+            remove(folder)
+        folder.mkdir(parents=True)
+        build(folder)
+        (folder / "ready").touch()
+    return folder
+
+
+def store_name(name: str) -> str:
+    digest = hashlib.sha256(name.encode()).digest()
+    return "".join(NIXBASE32[byte % 32] for byte in digest) + "-" + name
+
+
+def store_path(name: str) -> str:
+    return f"/nix/store/{store_name(name)}"
+
+
+def strings(*words: bytes) -> bytes:
+    """Strings as NARs and the daemon protocol write them."""
+    return b"".join(len(w).to_bytes(8, "little") + w + bytes(-len(w) % 8) for w in words)
+
+
+def nar(path: Path) -> Iterator[bytes]:
+    """The NAR of a tree of folders and plain files."""
+    yield strings(b"nix-archive-1")
+    yield from nar_node(path)
+
+
+def nar_node(path: Path) -> Iterator[bytes]:
+    if path.is_dir():
+        yield strings(b"(", b"type", b"directory")
+        for child in sorted(path.iterdir(), key=bytes):
+            yield strings(b"entry", b"(", b"name", os.fsencode(child.name), b"node")
+            yield from nar_node(child)
+            yield strings(b")")
+    else:
+        size = path.stat().st_size
+        yield strings(b"(", b"type", b"regular", b"contents") + size.to_bytes(8, "little")
+        with path.open("rb", buffering=0) as file:
+            while chunk := file.read(min(size, 1 << 20)):
+                yield chunk
+        yield bytes(-size % 8)
+    yield strings(b")")
+
+
+def store(lab: Lab, name: str, parts: Sequence[str], make: Callable[[Path], object]) -> Path:
+    """A store with a path for each of `parts`, and one called `name` that refers to them all."""
+
+    def build(root: Path) -> None:
+        files = root / "nix/store"
+        files.mkdir(parents=True)
+        for part in parts:
+            make(files / store_name(part))
+        (files / store_name(name)).write_text(name)
+        lines: list[object] = []
+        for part in [*parts, name]:
+            digest, size = hashlib.sha256(), 0
+            for chunk in nar(files / store_name(part)):
+                digest.update(chunk)
+                size += len(chunk)
+            references = list(map(store_path, parts)) if part == name else []
+            lines += [store_path(part), digest.hexdigest(), size, "", len(references), *references]
+        listing = lab.path("registration")
+        listing.write_text("".join(f"{line}\n" for line in lines))
+        with listing.open("rb") as registration:
+            lab.run("nix-store", "--store", root, "--load-db", stdin=registration)
+
+    return fixture(name, build)
+
+
+def many_paths(lab: Lab, count: int) -> tuple[Path, str]:
+    """A store and its closure of `count` paths. Each but the top holds its own name."""
+    name, parts = f"paths-{count}", [f"part-{n}" for n in range(count - 1)]
+    return store(lab, name, parts, lambda path: path.write_text(path.name)), store_path(name)
+
+
+def big_file(lab: Lab, size: int) -> tuple[Path, str]:
+    """A store and its path that is one file: zeros, then END_MARK."""
+
+    def make(path: Path) -> None:
+        with path.open("wb") as file:
+            file.seek(size - len(END_MARK))
+            file.write(END_MARK)
+
+    return store(lab, f"file-{size}", ["big"], make), store_path("big")
+
+
+def many_entries(lab: Lab, paths: int, folders: int, files: int) -> tuple[Path, list[str]]:
+    """A store and its `paths` trees, each of `folders` folders with `files` one-byte files."""
+
+    def make(tree: Path) -> None:
+        for folder in (tree / f"folder-{n}" for n in range(folders)):
+            folder.mkdir(parents=True)
+            for n in range(files):
+                # Hard links spare the disk an inode for each; ext4 allows 65,000 to a file.
+                if n % 50_000 == 0:
+                    (original := folder / f"file-{n}").write_text("x")
+                else:
+                    os.link(original, folder / f"file-{n}")
+
+    parts = [f"tree-{n}" for n in range(paths)]
+    root = store(lab, f"entries-{paths}-{folders}-{files}", parts, make)
+    return root, list(map(store_name, parts))
