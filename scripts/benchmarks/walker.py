@@ -1,9 +1,10 @@
 """Runs walk.rs, and holds its results against the true store."""
 
-import subprocess
 from pathlib import Path
 
 from harness.lab import Lab, expect
+
+from .compiled import rust_program
 
 
 class Walker:
@@ -12,9 +13,7 @@ class Walker:
         self.truth = truth
         self.names = names
         self.expected: dict[str, list[int]] = {}
-        self.program = lab.path("walk")
-        source = Path(__file__).with_name("walk.rs")
-        subprocess.run(["rustc", "--edition=2024", "-O", source, "-o", self.program], check=True)
+        self.program = rust_program(lab, "walk")
 
     def run(self, mode: str, root: Path) -> tuple[float, list[int]]:
         seconds, *seen = self.lab.run(self.program, mode, root, *self.names).split()

@@ -1,0 +1,15 @@
+"""Builds the small programs of programs/, for loops where Python's own time would show."""
+
+import subprocess
+from pathlib import Path
+
+from harness.lab import Lab
+
+PROGRAMS = Path(__file__).with_name("programs")
+
+
+def rust_program(lab: Lab, name: str) -> Path:
+    binary = lab.path(name)
+    source = PROGRAMS / f"{name}.rs"
+    subprocess.run(["rustc", "--edition=2024", "-O", source, "-o", binary], check=True)
+    return binary
