@@ -1,0 +1,95 @@
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use narfs_types::StorePathHash;
+
+use super::Folder;
+use super::folder::{names, open_shared, with_room};
+
+/// The right to download one path, and the file to put it in. Dropping it removes the file.
+#[derive(Debug)]
+pub struct Claim {
+    pub file: File,
+    pub(super) path: PathBuf,
+}
+
+impl Folder {
+    /// Claims a path, or says when the process that has the claim last wrote.
+    pub fn try_claim(
+        &self,
+        hash: StorePathHash,
+        make_room: &dyn Fn() -> bool,
+    ) -> io::Result<Result<Claim, SystemTime>> {
+        self.try_claim_name(hash.as_str(), make_room)
+    }
+
+    /// A claim that nobody else knows of, for when the holder of the real one is stuck.
+    pub fn claim_aside(
+        &self,
+        hash: StorePathHash,
+        make_room: &dyn Fn() -> bool,
+    ) -> io::Result<Claim> {
+        loop {
+            if let Ok(claim) =
+                self.try_claim_name(&format!("{hash}.{:x}", fastrand::u64(..)), make_room)?
+            {
+                return Ok(claim);
+            }
+        }
+    }
+
+    /// Removes what processes that died were downloading.
+    pub fn sweep_claims(&self) {
+        for found in fs::read_dir(self.dir().join("tmp")).into_iter().flatten().flatten() {
+            let (name, path) = (found.file_name(), found.path());
+            let is_ours = name
+                .to_string_lossy()
+                .get(..32)
+                .is_some_and(|it| it.parse::<StorePathHash>().is_ok());
+            if let (true, Ok(file)) = (is_ours, File::open(&path))
+                && file.try_lock().is_ok()
+            {
+                drop(Claim { file, path });
+            }
+        }
+    }
+
+    fn try_claim_name(
+        &self,
+        name: &str,
+        make_room: &dyn Fn() -> bool,
+    ) -> io::Result<Result<Claim, SystemTime>> {
+        let path = self.dir().join("tmp").join(name);
+        loop {
+            let file = with_room(make_room, || open_shared(&path))?;
+            match file.try_lock() {
+                // The last holder may have renamed or removed it between our open and our lock.
+                Ok(()) if !names(&path, &file) => {}
+                Ok(()) => return Ok(Ok(Claim { file, path })),
+                Err(TryLockError::WouldBlock) => return Ok(Err(file.metadata()?.modified()?)),
+                Err(TryLockError::Error(error)) => return Err(error),
+            }
+        }
+    }
+}
+
+impl Claim {
+    /// Discards what an earlier attempt wrote.
+    pub fn reset(&self) -> io::Result<()> {
+        // On ext4, any truncation to zero makes the last close flush the file.
+        if self.file.metadata()?.len() > 0 { self.file.set_len(0) } else { Ok(()) }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if names(&self.path, &self.file) {
+            // What cannot be removed now is swept later.
+            let _ = fs::remove_file(&self.path);
+        }
+        // An entry keeps a copy of the descriptor, and so would keep the lock.
+        let _ = self.file.unlock();
+    }
+}

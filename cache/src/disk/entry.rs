@@ -1,0 +1,131 @@
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use narfs_nar::Index;
+use narfs_store_client::NarFile;
+use narfs_types::PathInfo;
+use rustix::io::{Errno, ReadWriteFlags};
+
+use super::layout::{self, BLOCK_LEN, SUM_LEN, Summary, Tail};
+
+/// A verified store path, open for reading. It stays readable even if it is evicted meanwhile.
+#[derive(Debug)]
+pub struct Entry {
+    pub(super) file: File,
+    summary: Summary,
+    index: Index,
+    /// When its use was last noted on disk, in seconds since 1970.
+    touched_at: AtomicU64,
+}
+
+impl Entry {
+    pub(super) fn new(file: File, summary: Summary, index: Index) -> Self {
+        Self { file, summary, index, touched_at: AtomicU64::new(0) }
+    }
+
+    pub(super) fn load(file: File) -> io::Result<Self> {
+        let tail = Tail::find(&file, file.metadata()?.len())?;
+        let (summary, index) = (tail.summary()?, tail.index()?);
+        Ok(Self::new(file, summary, index))
+    }
+
+    /// Its path info.
+    pub fn info(&self) -> &PathInfo {
+        &self.summary.info
+    }
+
+    /// Its path info, and how it came here.
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// Its tree.
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    /// Bytes of the NAR, if the kernel has them in memory and they are sound.
+    ///
+    /// `buffer` is scratch space. On `None`, [`Cache::read`](crate::Cache::read) has the answer.
+    pub fn read_now<'a>(&self, range: Range<u64>, buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+        let read = |bytes: &mut [u8], offset| {
+            let vectors = &mut [IoSliceMut::new(bytes)];
+            match rustix::io::preadv2(&self.file, vectors, offset, ReadWriteFlags::NOWAIT) {
+                Ok(len) if len == bytes.len() => Ok(()),
+                Err(Errno::OPNOTSUPP) => self.file.read_exact_at(bytes, offset),
+                _ => Err(io::ErrorKind::WouldBlock.into()),
+            }
+        };
+        self.read_checked(range, buffer, read).ok().map(|found| &buffer[found])
+    }
+
+    /// Reads the blocks around `range` into `buffer`, checks them, and says where `range` lies.
+    fn read_checked(
+        &self,
+        range: Range<u64>,
+        buffer: &mut Vec<u8>,
+        read: impl Fn(&mut [u8], u64) -> io::Result<()>,
+    ) -> io::Result<Range<usize>> {
+        let PathInfo { nar_size, nar_hash, .. } = self.info();
+        let range = range.start..range.end.min(*nar_size);
+        if range.is_empty() {
+            return Ok(0..0);
+        }
+        let blocks = range.start / BLOCK_LEN..range.end.div_ceil(BLOCK_LEN);
+        let start = blocks.start * BLOCK_LEN;
+        let data_len = ((blocks.end * BLOCK_LEN).min(*nar_size) - start) as usize;
+        let total_len = data_len + ((blocks.end - blocks.start) * SUM_LEN) as usize;
+        if buffer.len() < total_len {
+            *buffer = vec![0; total_len];
+        }
+        let (data, sums) = buffer[..total_len].split_at_mut(data_len);
+        read(sums, layout::sum_offset(*nar_size, blocks.start))?;
+        read(data, start)?;
+        let stored = data.chunks(BLOCK_LEN as usize).zip(sums.chunks(SUM_LEN as usize));
+        for (number, (block, sum)) in blocks.zip(stored) {
+            if layout::block_sum(nar_hash, number, block) != sum {
+                return Err(layout::damaged(&format!("block {number}")));
+            }
+        }
+        Ok((range.start - start) as usize..(range.end - start) as usize)
+    }
+
+    /// Notes a use, for eviction's sake, at most once a second.
+    pub(crate) fn touch(&self) {
+        let now = SystemTime::now();
+        let seconds = now.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs());
+        if self.touched_at.swap(seconds, Ordering::Relaxed) != seconds {
+            // A read-only folder evicts nothing, so it need not know.
+            let _ = self.file.set_modified(now);
+        }
+    }
+
+    pub(crate) fn memory_len(&self) -> usize {
+        let index: usize = self.index.as_parts().iter().map(|part| part.len()).sum();
+        index + 1024 + 128 * self.info().references.len()
+    }
+
+    pub(crate) fn disk_len(&self) -> u64 {
+        self.file.metadata().map_or(0, |metadata| metadata.blocks() * 512)
+    }
+
+    /// Whether its file has no name in the folder, or no longer.
+    pub(crate) fn is_unlinked(&self) -> bool {
+        self.file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+    }
+}
+
+impl NarFile for Entry {
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        let mut buffer = Vec::new();
+        let range = offset..offset.saturating_add(len as u64);
+        let found =
+            self.read_checked(range, &mut buffer, |bytes, at| self.file.read_exact_at(bytes, at))?;
+        Ok(Bytes::from(buffer).slice(found))
+    }
+}

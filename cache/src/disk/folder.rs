@@ -1,0 +1,139 @@
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use narfs_types::StorePathHash;
+use rustix::fs::Access;
+
+use super::layout::{self, Tail};
+use super::{Entry, Summary};
+use crate::FolderError;
+
+const FORMAT: u64 = 1;
+const FORMAT_PREFIX: &str = "narfs-cache ";
+const OWN_NAMES: [&str; 6] = ["format", "usage", "paths", "tmp", "pins", "lost+found"];
+
+/// A cache folder, which other processes may be using too.
+#[derive(Debug)]
+pub struct Folder {
+    dir: PathBuf,
+    pub is_writable: bool,
+}
+
+impl Folder {
+    /// Sets the folder up if it is new. One that is refused is left untouched.
+    pub fn open(dir: &Path) -> Result<Self, FolderError> {
+        let failed = |error| FolderError::Io(dir.to_owned(), error);
+        make_dir(dir).map_err(failed)?;
+        let dir = dir.canonicalize().map_err(failed)?;
+        let format = match fs::read(dir.join("format")) {
+            Ok(text) => parse_format(&text),
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            Err(error) => return Err(failed(error)),
+        };
+        let is_foreign = |entry: io::Result<fs::DirEntry>| {
+            entry.is_ok_and(|entry| !OWN_NAMES.iter().any(|name| entry.file_name() == *name))
+        };
+        if let Some(format) = format.filter(|&format| format > FORMAT) {
+            return Err(FolderError::NewerFormat(dir, format));
+        } else if format.is_none() && fs::read_dir(&dir).map_err(failed)?.any(is_foreign) {
+            return Err(FolderError::Foreign(dir));
+        }
+        for place in [dir.clone(), dir.join("paths")] {
+            if fs::metadata(&place).is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {
+                return Err(FolderError::WritableByOthers(place));
+            }
+        }
+        let is_writable = rustix::fs::access(&dir, Access::WRITE_OK).is_ok();
+        if is_writable {
+            ["paths", "tmp", "pins"]
+                .iter()
+                .try_for_each(|name| make_dir(&dir.join(name)))
+                .map_err(failed)?;
+            if format.is_none() {
+                let line = format!("{FORMAT_PREFIX}{FORMAT}\n");
+                let mut file = open_shared(&dir.join("format")).map_err(failed)?;
+                (file.write_all(line.as_bytes()).and_then(|()| file.set_len(line.len() as u64)))
+                    .map_err(failed)?;
+            }
+        }
+        Ok(Self { dir, is_writable })
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub fn entries_dir(&self) -> PathBuf {
+        self.dir.join("paths")
+    }
+
+    pub(super) fn entry_path(&self, hash: StorePathHash) -> PathBuf {
+        self.entries_dir().join(hash.as_str())
+    }
+
+    /// The file of an entry, if there is one.
+    pub fn open_file(&self, hash: StorePathHash) -> io::Result<Option<File>> {
+        match File::open(self.entry_path(hash)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some),
+        }
+    }
+
+    pub fn load(file: &File, hash: StorePathHash) -> io::Result<Entry> {
+        let entry = Entry::load(file.try_clone()?)?;
+        check_name(entry.summary(), hash).map(|()| entry)
+    }
+
+    pub fn summary(&self, hash: StorePathHash) -> io::Result<Summary> {
+        let file = File::open(self.entry_path(hash))?;
+        let summary = Tail::find(&file, file.metadata()?.len())?.summary()?;
+        check_name(&summary, hash).map(|()| summary)
+    }
+
+    /// Notes a use of an entry that is not open. One that is not there needs no note.
+    pub fn touch(&self, hash: StorePathHash) {
+        if let Ok(Some(file)) = self.open_file(hash) {
+            let _ = file.set_modified(std::time::SystemTime::now());
+        }
+    }
+}
+
+fn check_name(summary: &Summary, hash: StorePathHash) -> io::Result<()> {
+    (summary.info.path.hash() == hash).then_some(()).ok_or_else(|| layout::damaged("its name"))
+}
+
+fn parse_format(text: &[u8]) -> Option<u64> {
+    str::from_utf8(text).ok()?.lines().next()?.strip_prefix(FORMAT_PREFIX)?.trim().parse().ok()
+}
+
+fn make_dir(dir: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o755).create(dir)
+}
+
+/// Opens or creates a file that other processes may have open too.
+pub(super) fn open_shared(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).mode(0o644).open(path)
+}
+
+/// Whether `path` still names `file`.
+pub(super) fn names(path: &Path, file: &File) -> bool {
+    let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
+    matches!((fs::metadata(path).map(identity), file.metadata().map(identity)), (Ok(a), Ok(b)) if a == b)
+}
+
+/// Repeats `write` for as long as the disk is full and room can be made.
+pub fn with_room<T>(
+    make_room: &dyn Fn() -> bool,
+    mut write: impl FnMut() -> io::Result<T>,
+) -> io::Result<T> {
+    loop {
+        match write() {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+                    && make_room() => {}
+            result => return result,
+        }
+    }
+}

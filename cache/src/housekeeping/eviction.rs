@@ -1,0 +1,93 @@
+use std::io;
+
+use narfs_types::StorePathHash;
+
+use crate::disk::{Claim, Stored};
+use crate::{Cache, Entry};
+
+/// What is freed at a time when the disk is full.
+const ROOM_AT_A_TIME: u64 = 1 << 20;
+
+impl Cache {
+    /// Says that a path may be in use where we cannot see it, so that others are evicted first.
+    pub fn hold(&self, hash: StorePathHash) {
+        self.0.housekeeping.held.lock().entry(hash).or_insert(false);
+    }
+
+    /// Says that it no longer is.
+    pub fn release(&self, hash: StorePathHash) {
+        self.0.housekeeping.held.lock().remove(&hash);
+    }
+
+    /// Evicts until at most `target` bytes are left, or only pinned paths. Blocks.
+    ///
+    /// Returns how many entries went, and the bytes that they took.
+    pub fn shrink_to(&self, target: u64) -> io::Result<(usize, u64)> {
+        self.folder().sweep_claims();
+        let evicted = self.evict(None, |_| target)?;
+        Ok((evicted.len(), evicted.iter().map(|stored| stored.disk_len).sum()))
+    }
+
+    /// Puts a finished download in the folder if it fits, and says whether it did.
+    pub(crate) fn keep(&self, claim: &Claim, entry: &Entry) -> io::Result<bool> {
+        let (path, limit) = (&entry.info().path, self.0.options.size_limit);
+        if entry.disk_len() > limit && !self.folder().pinned()?.contains(&path.hash()) {
+            tracing::warn!(
+                "{path} takes {} bytes and is larger than the cache's bound of {limit}: \
+                 it is served, but not kept; raise --cache-size",
+                entry.disk_len()
+            );
+            return Ok(false);
+        }
+        let total = self.folder().ledger().insert(claim, entry)?;
+        self.enforce_bound(total, Some(path.hash()))?;
+        self.changed();
+        Ok(true)
+    }
+
+    pub(crate) fn enforce_bound(
+        &self,
+        total: u64,
+        newest: Option<StorePathHash>,
+    ) -> io::Result<()> {
+        let limit = self.0.options.size_limit;
+        if total > limit {
+            // Going below the bound spreads the cost of a scan over many insertions.
+            self.evict(newest, |total| if total > limit { limit - limit / 10 } else { limit })?;
+        }
+        Ok(())
+    }
+
+    /// Frees some of a full disk, and says whether it could.
+    pub(crate) fn make_room(&self) -> bool {
+        self.folder().sweep_claims();
+        let evicted =
+            self.evict(None, |total| total.saturating_sub(ROOM_AT_A_TIME.max(total / 10)));
+        evicted.is_ok_and(|evicted| !evicted.is_empty())
+    }
+
+    /// First go paths that the kernel has forgotten, then those that it holds, and last those that
+    /// came back after an eviction, which is the best sign of use that we get.
+    fn evict(
+        &self,
+        spared: Option<StorePathHash>,
+        target: impl FnOnce(u64) -> u64,
+    ) -> io::Result<Vec<Stored>> {
+        let held = &self.0.housekeeping.held;
+        let ledger = self.folder().ledger();
+        let pinned = self.folder().pinned()?;
+        let evicted = ledger.evict(target, |hash| {
+            let rank = held.lock().get(&hash).map_or(0, |&came_back| 1 + u8::from(came_back));
+            (Some(hash) != spared && !pinned.contains(&hash)).then_some(rank)
+        })?;
+        drop(ledger);
+        for stored in &evicted {
+            tracing::debug!("evicted {}", stored.hash);
+            self.0.open.lock().remove(stored.hash);
+            held.lock().entry(stored.hash).and_modify(|came_back| *came_back = true);
+        }
+        self.0.stats.counts.lock().evictions += evicted.len() as u64;
+        self.changed();
+        Ok(evicted)
+    }
+}

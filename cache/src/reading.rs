@@ -1,0 +1,65 @@
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use narfs_store_client::NarFile;
+
+use crate::{Cache, Entry, FetchError, Wanted};
+
+const CHUNK_LEN: u64 = 256 << 10;
+/// A disk that damages each new copy too will not get better.
+const MAX_REPAIRS: usize = 2;
+
+impl Cache {
+    /// Bytes of an entry's NAR. If they prove damaged, the same build is fetched again.
+    pub async fn read(&self, entry: &Arc<Entry>, range: Range<u64>) -> Result<Bytes, FetchError> {
+        self.read_or_replace(&mut entry.clone(), range).await
+    }
+
+    /// An entry's whole NAR, read in the same way.
+    pub fn nar(&self, entry: Arc<Entry>) -> BoxStream<'static, io::Result<Bytes>> {
+        let chunks =
+            stream::try_unfold((self.clone(), entry, 0), |(cache, mut entry, offset)| async move {
+                let range = offset..offset + CHUNK_LEN;
+                let mut buffer = Vec::new();
+                let chunk = match entry.read_now(range.clone(), &mut buffer).map(<[u8]>::len) {
+                    // The range starts at a block's edge, and so at the start of the buffer.
+                    Some(len) => Bytes::from(buffer).slice(..len),
+                    None => {
+                        cache.read_or_replace(&mut entry, range).await.map_err(io::Error::other)?
+                    }
+                };
+                Ok((!chunk.is_empty()).then(|| (chunk, (cache, entry, offset + CHUNK_LEN))))
+            });
+        chunks.fuse().boxed()
+    }
+
+    async fn read_or_replace(
+        &self,
+        entry: &mut Arc<Entry>,
+        range: Range<u64>,
+    ) -> Result<Bytes, FetchError> {
+        let (offset, len) = (range.start, range.end.saturating_sub(range.start) as usize);
+        let mut repairs = 0..MAX_REPAIRS;
+        loop {
+            let reader = entry.clone();
+            let read = self.blocking(move |cache| {
+                reader.read_at(offset, len).inspect_err(|error| cache.drop_damaged(&reader, error))
+            });
+            let (result, info) = (read.await, entry.info());
+            match result {
+                Ok(bytes) => return Ok(bytes),
+                Err(error) if repairs.next().is_none() => {
+                    return Err(self.give_up(&info.path, vec![format!("the cache: {error}")]));
+                }
+                Err(_) => {
+                    *entry = self
+                        .fetch(Wanted { nar_hash: Some(info.nar_hash), ..info.path.clone().into() })
+                        .await?;
+                }
+            }
+        }
+    }
+}

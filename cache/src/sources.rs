@@ -1,0 +1,216 @@
+//! Asking the sources about a path: trust, order, retries, and a short memory of answers.
+
+use std::collections::VecDeque;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use lru::LruCache;
+use narfs_store_client::{Offer, Route, Source, Store, StoreError};
+use narfs_types::{Grounds, PathInfo, StorePath, StorePathHash, TrustPolicy};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use crate::stats::Stats;
+
+/// Long enough for Nix's probes around one name, short enough for an upload to be found.
+const ABSENCE_TTL: Duration = Duration::from_secs(2);
+const OFFER_TTL: Duration = Duration::from_secs(600);
+const REMEMBERED_ANSWERS: NonZeroUsize = NonZeroUsize::new(32 << 10).unwrap();
+/// The pauses before the second and third round over the sources that failed.
+const BACK_OFF: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
+/// A path with more references than this is a collection, of which little will be used.
+const MAX_LOOKAHEAD_REFERENCES: usize = 256;
+
+/// An offer that the trust policy accepts. Its NAR is not verified yet.
+pub struct Candidate {
+    pub route: Route,
+    pub offer: Offer,
+    pub grounds: Grounds,
+}
+
+impl Candidate {
+    pub fn info(&self) -> &PathInfo {
+        self.offer.info()
+    }
+}
+
+type Answer = (Result<Option<Arc<Candidate>>, StoreError>, Instant);
+
+pub struct Sources {
+    store: Option<Arc<dyn Store>>,
+    policy: TrustPolicy,
+    stats: Arc<Stats>,
+    /// Answers and questions under way, by the source's address in memory and the hash.
+    answers: Mutex<LruCache<(usize, StorePathHash), Shared<BoxFuture<'static, Answer>>>>,
+    lookahead: Semaphore,
+    looks_ahead: bool,
+}
+
+fn key(source: &Arc<dyn Source>, hash: StorePathHash) -> (usize, StorePathHash) {
+    (Arc::as_ptr(source).addr(), hash)
+}
+
+fn is_fresh((answer, at): &Answer) -> bool {
+    match answer {
+        Ok(Some(_)) => at.elapsed() < OFFER_TTL,
+        Ok(None) => at.elapsed() < ABSENCE_TTL,
+        Err(_) => false,
+    }
+}
+
+impl Sources {
+    pub fn new(store: Option<Arc<dyn Store>>, policy: TrustPolicy, stats: Arc<Stats>) -> Arc<Self> {
+        let all = store.clone().map(Store::sources).unwrap_or_default();
+        all.iter().for_each(|source| stats.answered(source));
+        let width = all.iter().map(|source| source.lookahead()).max().unwrap_or(0);
+        let mut answers = LruCache::unbounded();
+        answers.resize(REMEMBERED_ANSWERS);
+        let (answers, lookahead) = (Mutex::new(answers), Semaphore::new(width));
+        Arc::new(Self { store, policy, stats, answers, lookahead, looks_ahead: width > 0 })
+    }
+
+    pub fn all(&self) -> Vec<Arc<dyn Source>> {
+        self.store.clone().map(Store::sources).unwrap_or_default()
+    }
+
+    pub async fn search(self: &Arc<Self>, hash: StorePathHash) -> Search {
+        let mut routes = match self.store.clone() {
+            Some(store) => store.routes().await,
+            None => Vec::new(),
+        };
+        // A source that is down goes last, so it is skipped only if another has the path.
+        routes.sort_by_cached_key(|route| self.stats.is_down(&route.source));
+        let (pending, again, failures) = (routes.into(), VecDeque::new(), Vec::new());
+        Search { sources: self.clone(), hash, pending, again, failures, pauses: &BACK_OFF }
+    }
+
+    /// Asks in the background about the references of `info` that are `needed`, since they come next.
+    pub fn look_ahead(self: &Arc<Self>, info: &PathInfo, needed: impl Fn(&StorePath) -> bool) {
+        if !self.looks_ahead || info.references.len() > MAX_LOOKAHEAD_REFERENCES {
+            return;
+        }
+        for hash in info.other_references().filter(|path| needed(path)).map(StorePath::hash) {
+            let sources = self.clone();
+            tokio::spawn(async move {
+                let _turn = sources.lookahead.acquire().await;
+                let mut search = Search { pauses: &[], ..sources.search(hash).await };
+                search.pending.retain(|route| !sources.stats.is_down(&route.source));
+                search.next().await;
+            });
+        }
+    }
+
+    pub fn forget(&self, hash: StorePathHash) {
+        self.all().iter().for_each(|source| drop(self.answers.lock().pop(&key(source, hash))));
+    }
+
+    /// The offers that are remembered, and need no content to prove them.
+    pub fn remembered(&self) -> Vec<PathInfo> {
+        let answers = self.answers.lock();
+        let offers = answers.iter().filter_map(|(_, answer)| answer.peek()?.0.clone().ok()?);
+        offers
+            .filter(|it| it.grounds != Grounds::ContentAddress)
+            .map(|it| it.info().clone())
+            .collect()
+    }
+
+    fn ask(
+        self: &Arc<Self>,
+        route: &Route,
+        hash: StorePathHash,
+    ) -> Shared<BoxFuture<'static, Answer>> {
+        let mut answers = self.answers.lock();
+        let known = answers.get(&key(&route.source, hash));
+        if let Some(answer) = known.filter(|answer| answer.peek().is_none_or(is_fresh)) {
+            return answer.clone();
+        }
+        let (sources, asked) = (self.clone(), route.clone());
+        let answer = async move { (sources.judged_offer(asked, hash).await, Instant::now()) }
+            .boxed()
+            .shared();
+        answers.put(key(&route.source, hash), answer.clone());
+        // Driven on its own, so that a caller who gives up leaves no question half asked.
+        tokio::spawn(answer.clone());
+        answer
+    }
+
+    async fn judged_offer(
+        &self,
+        route: Route,
+        hash: StorePathHash,
+    ) -> Result<Option<Arc<Candidate>>, StoreError> {
+        let source = &route.source;
+        let offer = source.offer(hash).await;
+        let offer =
+            offer.inspect_err(|error| self.stats.failed(source, error.to_string(), true))?;
+        self.stats.answered(source);
+        let Some(offer) = offer else { return Ok(None) };
+        let info = offer.info();
+        let grounds = match self.policy.judge(info, source.is_trusted()) {
+            _ if info.path.hash() != hash => {
+                Err(format!("it answered with another path, {}", info.path))
+            }
+            judged => judged.map_err(|untrusted| untrusted.to_string()),
+        };
+        let grounds = grounds.inspect_err(|cause| self.stats.failed(source, cause.clone(), false));
+        Ok(Some(Arc::new(Candidate {
+            grounds: grounds.map_err(StoreError::permanent)?,
+            route,
+            offer,
+        })))
+    }
+}
+
+/// The walk over the sources for one path.
+pub struct Search {
+    sources: Arc<Sources>,
+    hash: StorePathHash,
+    pending: VecDeque<Route>,
+    /// The routes for the next round.
+    again: VecDeque<Route>,
+    failures: Vec<(Arc<dyn Source>, StoreError)>,
+    pauses: &'static [Duration],
+}
+
+impl Search {
+    /// The next candidate to try. After `None`, see [`failures`](Self::failures).
+    pub async fn next(&mut self) -> Option<Arc<Candidate>> {
+        loop {
+            while let Some(route) = self.pending.pop_front() {
+                self.failures.retain(|(source, _)| !Arc::ptr_eq(source, &route.source));
+                match self.sources.ask(&route, self.hash).await.0 {
+                    Ok(Some(candidate)) => return Some(candidate),
+                    Ok(None) => {}
+                    Err(error) => self.note(route, error),
+                }
+            }
+            let (pause, later) = self.pauses.split_first().filter(|_| !self.again.is_empty())?;
+            tokio::time::sleep(pause.mul_f64(0.75 + fastrand::f64() / 2.0)).await;
+            (self.pending, self.pauses) = (std::mem::take(&mut self.again), later);
+        }
+    }
+
+    /// Says that a candidate did not deliver.
+    pub fn reject(&mut self, candidate: &Candidate, error: StoreError) {
+        let source = &candidate.route.source;
+        self.sources.answers.lock().pop(&key(source, self.hash));
+        self.sources.stats.failed(source, error.to_string(), error.is_transient());
+        self.note(candidate.route.clone(), error);
+    }
+
+    /// Each source that failed, and why. Empty if all said "absent".
+    pub fn failures(&self) -> Vec<String> {
+        self.failures.iter().map(|(source, error)| format!("{}: {error}", source.name())).collect()
+    }
+
+    fn note(&mut self, route: Route, error: StoreError) {
+        tracing::debug!("{} failed for {}: {error}", route.source.name(), self.hash);
+        if error.is_transient() {
+            self.again.push_back(route.clone());
+        }
+        self.failures.push((route.source, error));
+    }
+}

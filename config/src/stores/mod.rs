@@ -1,0 +1,65 @@
+//! The built-in types of store.
+
+mod composite;
+mod daemon;
+mod params;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use narfs_store_client::{SourceOptions, Store};
+
+pub(crate) use daemon::default_socket;
+pub(crate) use params::parse_bool;
+
+use crate::{Builder, Registry};
+
+/// A registry of stores.
+pub type StoreRegistry = Registry<dyn Store, StoreEnvironment>;
+/// What a store's [`Recipe`](crate::Recipe) is given.
+pub type StoreBuilder<'a> = Builder<'a, dyn Store, StoreEnvironment>;
+
+/// The settings that apply to every store.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StoreEnvironment {
+    /// How long a source may make no progress.
+    pub timeout: Duration,
+    /// Where to find passwords for HTTP. The file need not exist.
+    pub netrc_file: Option<PathBuf>,
+    /// The folder that relative paths start from.
+    pub base_dir: PathBuf,
+}
+
+impl Default for StoreEnvironment {
+    fn default() -> Self {
+        Self {
+            timeout: SourceOptions::default().timeout,
+            netrc_file: None,
+            base_dir: PathBuf::new(),
+        }
+    }
+}
+
+impl StoreEnvironment {
+    fn source_options(&self, trusted: Option<bool>, priority: Option<i64>) -> SourceOptions {
+        let mut options = SourceOptions::default();
+        (options.trusted, options.priority, options.timeout) = (trusted, priority, self.timeout);
+        options
+    }
+
+    fn path(&self, text: &str) -> PathBuf {
+        self.base_dir.join(crate::file::expand_home(text))
+    }
+}
+
+/// A registry with the built-in types, to which more can be added.
+pub fn builtin_stores() -> StoreRegistry {
+    let mut registry = StoreRegistry::default();
+    registry
+        .register::<daemon::DaemonConfig>("daemon")
+        .register_scheme::<daemon::DaemonConfig>("unix")
+        .register_scheme::<daemon::DaemonConfig>("ssh-ng")
+        .register::<composite::ChainConfig>("chain");
+    registry
+}

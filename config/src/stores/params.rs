@@ -1,0 +1,76 @@
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use url::Url;
+
+use crate::ConfigError;
+
+/// Parameters that Nix knows, and that make no difference to narfs.
+const IGNORED: [&str; 12] = [
+    "want-mass-query",
+    "real",
+    "root",
+    "state",
+    "log",
+    "path-info-cache-size",
+    "system-features",
+    "write-nar-listing",
+    "narinfo-compression",
+    "ls-compression",
+    "parallel-compression",
+    "multipart-upload",
+];
+
+/// The parameters of a store URL. Those left when it is finished get a warning, as in Nix.
+pub struct Params(BTreeMap<String, String>);
+
+impl Params {
+    pub fn of(url: &Url) -> Result<Self, ConfigError> {
+        // Not `query_pairs`, which would turn a `+` into a space.
+        let pairs = url.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        let mut params = Self(pairs.map(|(key, value)| (decode(key), decode(value))).collect());
+        match params.text("store") {
+            Some(dir) if dir.trim_end_matches('/') != narfs_types::STORE_DIR => {
+                Err(ConfigError::new(format_args!("narfs serves only /nix/store, not {dir}")))
+            }
+            _ => Ok(params),
+        }
+    }
+
+    pub fn text(&mut self, key: &str) -> Option<String> {
+        self.0.remove(key).filter(|value| !value.is_empty())
+    }
+
+    pub fn boolean(&mut self, key: &str) -> Result<Option<bool>, ConfigError> {
+        self.0
+            .remove(key)
+            .map(|text| parse_bool(&text).map_err(|error| error.within(key)))
+            .transpose()
+    }
+
+    pub fn number<T: FromStr>(&mut self, key: &str) -> Result<Option<T>, ConfigError> {
+        let invalid = |text| {
+            ConfigError::new(format_args!("expected a whole number, found {text:?}")).within(key)
+        };
+        self.0.remove(key).map(|text| text.parse().map_err(|_| invalid(text))).transpose()
+    }
+
+    pub fn finish(self) {
+        for key in self.0.keys().filter(|key| !IGNORED.contains(&key.as_str())) {
+            tracing::warn!("ignoring the unknown store parameter {key:?}");
+        }
+    }
+}
+
+pub fn decode(text: &str) -> String {
+    percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned()
+}
+
+pub fn parse_bool(text: &str) -> Result<bool, ConfigError> {
+    match text.trim().to_lowercase().as_str() {
+        "true" | "yes" | "1" => Ok(true),
+        "false" | "no" | "0" => Ok(false),
+        _ => Err(ConfigError::new(format_args!("expected true or false, found {text:?}"))),
+    }
+}

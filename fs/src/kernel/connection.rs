@@ -1,0 +1,90 @@
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use fuser::{Filesystem, SessionACL};
+use rustix::fs::MemfdFlags;
+use rustix::io::Errno;
+
+use crate::Channel;
+
+const FUSE_NOTIFY_RESEND: u32 = 7;
+/// The kernel refuses a smaller buffer, whatever it has to say.
+const MIN_READ_BUFFER: usize = 8192;
+
+/// All that must outlive a process for its mount to do so.
+#[derive(Debug)]
+pub struct Connection {
+    device: OwnedFd,
+    /// The table that gives inode numbers their meaning.
+    pub(crate) slots: File,
+    /// The kernel's INIT request, which it sends only once, and every session needs.
+    init: Vec<u8>,
+}
+
+impl Connection {
+    pub(super) fn new(device: OwnedFd) -> io::Result<Self> {
+        let mut init = vec![0; MIN_READ_BUFFER];
+        let len = rustix::io::retry_on_intr(|| rustix::io::read(&device, &mut init))?;
+        init.truncate(len);
+        let slots = rustix::fs::memfd_create("narfs-slots", MemfdFlags::CLOEXEC)?.into();
+        Ok(Self { device, slots, init })
+    }
+
+    /// Passes a copy to another process, with further descriptors.
+    pub fn send(&self, channel: &Channel, extras: &[BorrowedFd<'_>]) -> io::Result<()> {
+        channel.send(&self.init, &[&[self.device.as_fd(), self.slots.as_fd()], extras].concat())
+    }
+
+    /// Takes what [`send`](Self::send) passed.
+    pub fn receive(channel: &Channel) -> io::Result<(Self, Vec<OwnedFd>)> {
+        let (init, descriptors) = channel.receive()?;
+        let mut descriptors = descriptors.into_iter();
+        let (device, slots) =
+            descriptors.next().zip(descriptors.next()).ok_or(io::ErrorKind::InvalidData)?;
+        Ok((Self { device, slots: slots.into(), init }, descriptors.collect()))
+    }
+
+    /// The descriptor that a new session is to read, once any earlier one has ended.
+    ///
+    /// `handshake` gets INIT over a socket pair, since fuser cannot join a connection midway.
+    pub(crate) fn attach<F: Filesystem>(
+        &self,
+        filesystem: F,
+        use_resend: bool,
+    ) -> io::Result<fuser::Session<F>> {
+        let (ours, theirs) = Channel::pair()?;
+        ours.send(&self.init, &[])?;
+        // The kernel has decided who may enter.
+        let session = fuser::Session::from_fd(
+            filesystem,
+            theirs.into(),
+            SessionACL::All,
+            Default::default(),
+        )?;
+        match rustix::io::write(&self.device, &ours.receive()?.0) {
+            // An earlier session has answered it.
+            Ok(_) | Err(Errno::NOENT) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+        // Header: length, code, no request. It requeues what a dead session left unanswered.
+        let resend = [16, FUSE_NOTIFY_RESEND, 0, 0].map(u32::to_ne_bytes).concat();
+        let can_resend = use_resend && rustix::io::write(&self.device, &resend).is_ok();
+        // Before Linux 6.9 such requests would hang for ever, unless a clone's closing fails them.
+        match (!can_resend).then(|| narfs_sys::clone_fuse_device(&self.device)) {
+            Some(Ok(clone)) => narfs_sys::redirect(&session, clone)?,
+            Some(Err(error)) => {
+                tracing::warn!(
+                    "a crash would leave its requests unanswered: cannot clone /dev/fuse: {error}"
+                );
+                narfs_sys::redirect(&session, &self.device)?;
+            }
+            None => narfs_sys::redirect(&session, &self.device)?,
+        }
+        Ok(session)
+    }
+
+    pub(crate) fn device(&self) -> BorrowedFd<'_> {
+        self.device.as_fd()
+    }
+}

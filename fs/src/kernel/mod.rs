@@ -1,0 +1,53 @@
+//! Getting a connection to the kernel, and giving it up.
+
+mod connection;
+mod mount;
+mod mount_table;
+
+use std::io;
+use std::path::PathBuf;
+
+pub use connection::Connection;
+pub use mount::{MountPoint, Mounted, open_device, read_status, unmount};
+
+/// Why a mount could not be made, reached or removed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum MountError {
+    /// The mount point is unfit.
+    #[error("cannot mount on {0}: {1}; give an existing folder (`mkdir -p {0}` makes one)")]
+    BadMountPoint(PathBuf, io::Error),
+    /// A live narfs is there.
+    #[error("narfs is mounted on {0} already; run `narfs unmount {0}` first")]
+    AlreadyMounted(PathBuf),
+    /// No narfs is there.
+    #[error("no narfs is mounted on {0}")]
+    NotMounted(PathBuf),
+    /// Its process is gone.
+    #[error("the narfs on {0} is dead; `narfs unmount {0}` or a new mount clears it")]
+    Dead(PathBuf),
+    /// Programs are using it.
+    #[error("{0} is in use; end the programs that use it, or pass --lazy to detach it anyway")]
+    Busy(PathBuf),
+    /// The device does not exist.
+    #[error(
+        "/dev/fuse is missing; run `modprobe fuse`, or start the container with `--device /dev/fuse`"
+    )]
+    NoDevice,
+    /// The device is closed to us.
+    #[error(
+        "cannot open /dev/fuse: {0}; `chmod 666 /dev/fuse` opens it, and a container needs `--device /dev/fuse`"
+    )]
+    DeviceClosed(io::Error),
+    /// Mounting needs a helper that cannot be run.
+    #[error(
+        "mounting needs root or fusermount3, which cannot be run: {0}; install fuse3, or use `narfs run`"
+    )]
+    NoHelper(io::Error),
+    /// The helper said no.
+    #[error("{0}")]
+    HelperRefused(String),
+    /// A system call on this mount point failed.
+    #[error("{0}: {1}")]
+    Io(PathBuf, io::Error),
+}

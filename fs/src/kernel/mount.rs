@@ -1,0 +1,168 @@
+use std::ffi::CString;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use super::mount_table::{TYPE, narfs_device_at};
+use super::{Connection, MountError};
+use crate::Channel;
+
+/// A folder that is fit to be mounted on.
+#[derive(Debug)]
+pub struct MountPoint(PathBuf);
+
+/// A mount that we made. Dropping this leaves it in place.
+#[derive(Debug)]
+pub struct Mounted {
+    point: PathBuf,
+    device: Option<String>,
+}
+
+impl MountPoint {
+    /// Checks the folder, and clears a dead narfs from it.
+    pub fn claim(path: &Path) -> Result<Self, MountError> {
+        let unfit = |error| MountError::BadMountPoint(path.to_owned(), error);
+        let point = resolve(path).map_err(unfit)?;
+        while narfs_device_at(&point).map_err(unfit)?.is_some() {
+            match rustix::fs::statfs(&point) {
+                Err(Errno::NOTCONN | Errno::CONNABORTED) => unmount(&point, true)?,
+                _ => return Err(MountError::AlreadyMounted(point)),
+            }
+        }
+        if !point.metadata().map_err(unfit)?.is_dir() {
+            return Err(unfit(ErrorKind::NotADirectory.into()));
+        }
+        Ok(Self(point))
+    }
+
+    /// The folder, with symlinks resolved.
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Mounts, through `fusermount3` if we may not ourselves. Programs wait until a session answers.
+    pub fn mount(self, allow_other: bool) -> Result<(Mounted, Connection), MountError> {
+        let point = self.0;
+        let failed = |error| MountError::Io(point.clone(), error);
+        // The kernel checks modes from cached attributes, where `access` would be an upcall.
+        let options =
+            if allow_other { "default_permissions,allow_other" } else { "default_permissions" };
+        let device = open_device()?;
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let data = format!(
+            "fd={},rootmode=40000,user_id={uid},group_id={gid},{options}",
+            device.as_raw_fd()
+        );
+        let data = CString::new(data).expect("the options hold no NUL");
+        let flags =
+            MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
+        let device = match rustix::mount::mount("narfs", &point, TYPE, flags, data.as_c_str()) {
+            Ok(()) => device,
+            Err(Errno::PERM) => mount_by_helper(&point, options)?,
+            Err(errno) => return Err(failed(errno.into())),
+        };
+        let connection = Connection::new(device).map_err(failed)?;
+        Ok((Mounted { device: narfs_device_at(&point).map_err(failed)?, point }, connection))
+    }
+}
+
+impl Mounted {
+    /// Removes the mount, even if it is in use. One that is gone already is no error.
+    pub fn detach(&self) -> Result<(), MountError> {
+        match narfs_device_at(&self.point) {
+            Ok(device) if device.is_none() || device != self.device => Ok(()),
+            _ => unmount(&self.point, true),
+        }
+    }
+}
+
+/// Opens /dev/fuse, or says what to do.
+pub fn open_device() -> Result<OwnedFd, MountError> {
+    match File::options().read(true).write(true).open("/dev/fuse") {
+        Ok(device) => Ok(device.into()),
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(MountError::NoDevice),
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::NODEV) => {
+            Err(MountError::NoDevice)
+        }
+        Err(error) => Err(MountError::DeviceClosed(error)),
+    }
+}
+
+/// Removes the narfs on `path`. With `lazy`, programs that use it keep it until they end.
+pub fn unmount(path: &Path, lazy: bool) -> Result<(), MountError> {
+    let point = find_mount(path)?;
+    match rustix::mount::unmount(
+        &point,
+        if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() },
+    ) {
+        Ok(()) => Ok(()),
+        Err(Errno::BUSY) => Err(MountError::Busy(point)),
+        Err(Errno::PERM) => {
+            match run_helper(&[if lazy { "-uz" } else { "-u" }], &point, Stdio::null()) {
+                Err(MountError::HelperRefused(reason)) if reason.contains("busy") => {
+                    Err(MountError::Busy(point))
+                }
+                result => result,
+            }
+        }
+        Err(errno) => Err(MountError::Io(point, errno.into())),
+    }
+}
+
+/// What the session on `path` gives as its [status](crate::SessionOptions::status).
+pub fn read_status(path: &Path) -> Result<Vec<u8>, MountError> {
+    let point = find_mount(path)?;
+    File::open(&point).and_then(narfs_sys::read_status).map_err(|error| match error.kind() {
+        ErrorKind::NotConnected => MountError::Dead(point),
+        _ => MountError::Io(point, error),
+    })
+}
+
+fn find_mount(path: &Path) -> Result<PathBuf, MountError> {
+    let failed = |error| MountError::Io(path.to_owned(), error);
+    let point = resolve(path).map_err(failed)?;
+    match narfs_device_at(&point).map_err(failed)? {
+        Some(_) => Ok(point),
+        None => Err(MountError::NotMounted(point)),
+    }
+}
+
+/// Like `canonicalize`, but a dead or foreign mount at the end of the path does not make it fail.
+fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let path: PathBuf = std::path::absolute(path)?.components().collect();
+    path.canonicalize().or_else(|error| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) if error.kind() != ErrorKind::NotFound => {
+            Ok(parent.canonicalize()?.join(name))
+        }
+        _ => Err(error),
+    })
+}
+
+fn mount_by_helper(point: &Path, options: &str) -> Result<OwnedFd, MountError> {
+    let failed = |error| MountError::Io(point.to_owned(), error);
+    let (ours, theirs) = Channel::pair().map_err(failed)?;
+    let options = format!("ro,nosuid,nodev,noatime,fsname=narfs,subtype=narfs,{options}");
+    run_helper(&["-o", &options], point, theirs.into())?;
+    let device = ours.receive().map_err(failed)?.1.pop();
+    device.ok_or_else(|| MountError::HelperRefused("fusermount3 sent no descriptor".into()))
+}
+
+/// The helper sends the device's descriptor back over `socket`, which it gets as its stdin.
+fn run_helper(args: &[&str], point: &Path, socket: Stdio) -> Result<(), MountError> {
+    let mut command = Command::new("fusermount3");
+    command
+        .args(args)
+        .arg("--")
+        .arg(point)
+        .env("_FUSE_COMMFD", "0")
+        .env("LC_ALL", "C")
+        .stdin(socket);
+    let output = command.output().map_err(MountError::NoHelper)?;
+    let reason = String::from_utf8_lossy(output.stderr.trim_ascii()).into_owned();
+    output.status.success().then_some(()).ok_or(MountError::HelperRefused(reason))
+}

@@ -1,0 +1,32 @@
+//! Shows a [`Cache`](narfs_cache::Cache) as a read-only Nix store. Knows nothing of networks or
+//! signatures.
+//!
+//! A [`MountPoint`] gives a [`Connection`] to the kernel, and a [`Session`] answers on it. The
+//! connection outlives any one session, which is how a [`Supervisor`] replaces a process that died.
+//!
+//! ```
+//! use narfs_cache::{Cache, CacheOptions};
+//! use narfs_fs::{MountPoint, Session, SessionOptions};
+//! use narfs_types::TrustPolicy;
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let (cache_dir, store_dir) = (tempfile::tempdir()?, tempfile::tempdir()?);
+//! let options = CacheOptions::new(cache_dir.path().into(), TrustPolicy::new(Vec::new()));
+//! let cache = Cache::open(options, None)?;
+//!
+//! let (mount, connection) = MountPoint::claim(store_dir.path())?.mount(false)?;
+//! let session = Session::start(connection, cache, SessionOptions::default())?;
+//! assert_eq!(std::fs::read_dir(store_dir.path())?.count(), 0);
+//! mount.detach()?;
+//! session.ended().await?;
+//! # Ok(()) }
+//! ```
+
+mod kernel;
+mod session;
+mod supervisor;
+mod tree;
+
+pub use kernel::{Connection, MountError, MountPoint, Mounted, open_device, read_status, unmount};
+pub use session::{Session, SessionOptions};
+pub use supervisor::{Channel, Handover, Supervisor, SupervisorError, WorkerLink};

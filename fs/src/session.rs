@@ -1,0 +1,65 @@
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use narfs_cache::Cache;
+use tokio::sync::oneshot;
+
+use crate::Connection;
+use crate::tree::{Callbacks, Tree};
+
+/// How a [`Session`] behaves.
+#[non_exhaustive]
+pub struct SessionOptions {
+    /// The user and group that own every file. Root, unless a user namespace has no root.
+    pub owner: (u32, u32),
+    /// A store that overlays this one. Its paths count as absent here, and are never fetched.
+    pub overlaid_by: Option<PathBuf>,
+    /// Makes what [`read_status`](crate::read_status) gets. May block.
+    pub status: Box<dyn Fn() -> Vec<u8> + Send + Sync>,
+    /// Whether to ask the kernel for the requests that an earlier session left unanswered.
+    pub use_resend: bool,
+}
+
+impl Default for SessionOptions {
+    fn default() -> Self {
+        Self { owner: (0, 0), overlaid_by: None, status: Box::new(Vec::new), use_resend: true }
+    }
+}
+
+/// The thread that answers the kernel. It runs until the mount is gone.
+#[derive(Debug)]
+pub struct Session {
+    ended: oneshot::Receiver<io::Result<()>>,
+}
+
+impl Session {
+    /// Starts to answer. Must be called on a multi-threaded tokio runtime, which does the fetching.
+    pub fn start(
+        connection: Connection,
+        cache: Cache,
+        options: SessionOptions,
+    ) -> io::Result<Self> {
+        let use_resend = options.use_resend;
+        let tree = Arc::new(Tree::new(cache.clone(), connection.slots.try_clone()?, options)?);
+        let callbacks = Callbacks::new(tree.clone(), connection.device().try_clone_to_owned()?);
+        let session = connection.attach(callbacks, use_resend)?;
+        tree.root.connect(session.notifier());
+        let watched = Arc::downgrade(&tree);
+        cache.on_change(move || watched.upgrade().iter().for_each(|tree| tree.root.invalidate()));
+        let housekeeping = tokio::spawn(cache.look_after_folder());
+        let (done, ended) = oneshot::channel();
+        std::thread::Builder::new().name("narfs-session".into()).spawn(move || {
+            let result = session.run();
+            housekeeping.abort();
+            // Nobody need be listening.
+            let _ = done.send(result);
+        })?;
+        Ok(Self { ended })
+    }
+
+    /// Waits until the mount is gone.
+    pub async fn ended(self) -> io::Result<()> {
+        self.ended.await.map_err(io::Error::other)?
+    }
+}

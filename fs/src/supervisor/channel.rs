@@ -1,0 +1,106 @@
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::net::{
+    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketFlags, SocketType, sockopt,
+};
+
+const MAX_MESSAGE_LEN: usize = 8192;
+const CONTROL_LEN: usize = rustix::cmsg_space!(ScmRights(8));
+
+/// One end of a socket pair that carries short messages and descriptors between our processes.
+#[derive(Debug)]
+pub struct Channel(OwnedFd);
+
+impl Channel {
+    /// Both ends. A child gets its end as stdin.
+    pub fn pair() -> io::Result<(Self, Self)> {
+        let (one, other) = net::socketpair(
+            AddressFamily::UNIX,
+            SocketType::SEQPACKET,
+            SocketFlags::CLOEXEC,
+            None,
+        )?;
+        Ok((Self(one), Self(other)))
+    }
+
+    /// The end that our parent gave us.
+    pub fn from_stdin() -> io::Result<Self> {
+        io::stdin().as_fd().try_clone_to_owned().map(Self)
+    }
+
+    /// Sends a message that is not empty, and up to eight descriptors.
+    pub fn send(&self, message: &[u8], descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+        let mut space = [MaybeUninit::uninit(); CONTROL_LEN];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        if !descriptors.is_empty() && !control.push(SendAncillaryMessage::ScmRights(descriptors)) {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let message = [IoSlice::new(&message[..message.len().min(MAX_MESSAGE_LEN)])];
+        rustix::io::retry_on_intr(|| {
+            net::sendmsg(&self.0, &message, &mut control, SendFlags::NOSIGNAL)
+        })?;
+        Ok(())
+    }
+
+    /// Waits for a message. Fails if the other end is closed.
+    pub fn receive(&self) -> io::Result<(Vec<u8>, Vec<OwnedFd>)> {
+        let (mut message, mut space) =
+            (vec![0; MAX_MESSAGE_LEN], [MaybeUninit::uninit(); CONTROL_LEN]);
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let received = rustix::io::retry_on_intr(|| {
+            net::recvmsg(
+                &self.0,
+                &mut [IoSliceMut::new(&mut message)],
+                &mut control,
+                RecvFlags::CMSG_CLOEXEC,
+            )
+        })?;
+        if received.bytes == 0 {
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended"));
+        }
+        message.truncate(received.bytes);
+        let mut descriptors = Vec::new();
+        for part in control.drain() {
+            if let RecvAncillaryMessage::ScmRights(rights) = part {
+                descriptors.extend(rights);
+            }
+        }
+        Ok((message, descriptors))
+    }
+
+    /// Tells the other end how a step went.
+    pub fn report(&self, outcome: Result<(), String>) -> io::Result<()> {
+        self.send(
+            outcome.map_or_else(|reason| format!("-{reason}"), |()| "+".into()).as_bytes(),
+            &[],
+        )
+    }
+
+    /// Waits for a [`report`](Self::report). A failure is the error, of kind `Other`.
+    pub fn outcome(&self) -> io::Result<()> {
+        match self.receive()?.0.as_slice() {
+            [b'-', reason @ ..] => Err(io::Error::other(String::from_utf8_lossy(reason))),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn set_patience(&self, limit: Duration) -> io::Result<()> {
+        Ok(sockopt::set_socket_timeout(&self.0, sockopt::Timeout::Recv, Some(limit))?)
+    }
+}
+
+impl From<Channel> for OwnedFd {
+    fn from(channel: Channel) -> Self {
+        channel.0
+    }
+}
+
+impl From<Channel> for std::process::Stdio {
+    fn from(channel: Channel) -> Self {
+        channel.0.into()
+    }
+}

@@ -1,0 +1,149 @@
+//! Keeping a mount alive while the process that answers for it is replaced.
+//!
+//! ```text
+//! worker: prepared | why not      supervisor: ends the old worker, sends the connection
+//! worker: ready | why not         supervisor, in the end: finish
+//! ```
+
+mod channel;
+mod worker_link;
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::process::Command;
+use std::time::Duration;
+
+use tokio::process::Child;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+pub use channel::Channel;
+pub use worker_link::{Handover, WorkerLink};
+
+use crate::{Connection, Mounted};
+
+const MAX_FAILED_STARTS: u32 = 5;
+const START_PATIENCE: Duration = Duration::from_secs(20);
+/// The time that a worker gets to finish writing through.
+const FINISH_PATIENCE: Duration = Duration::from_secs(60);
+const RESTART_PAUSE: Duration = Duration::from_millis(50);
+
+/// Why a supervisor gave up. It has unmounted.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SupervisorError {
+    /// The first worker did not start, or a system call failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// No later worker would start.
+    #[error(
+        "the serving process failed to start five times running, so the mount was removed: {0}"
+    )]
+    KeepsFailing(io::Error),
+}
+
+/// Starts workers, one at a time, each of which answers through a [`WorkerLink`].
+///
+/// SIGHUP replaces the worker, and SIGINT and SIGTERM unmount. Needs a tokio runtime.
+pub struct Supervisor {
+    command: Box<dyn Fn() -> Command>,
+    reload: Signal,
+    interrupt: Signal,
+    terminate: Signal,
+    first: Worker,
+}
+
+struct Worker {
+    process: Child,
+    channel: Channel,
+}
+
+impl Supervisor {
+    /// Starts the first worker, and waits until it is prepared. Nothing need be mounted yet.
+    pub fn new(command: impl Fn() -> Command + 'static) -> Result<Self, SupervisorError> {
+        Ok(Self {
+            reload: signal(SignalKind::hangup())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            terminate: signal(SignalKind::terminate())?,
+            first: Worker::prepare(command())?,
+            command: Box::new(command),
+        })
+    }
+
+    /// Keeps the mount served until it is gone. `mounted` is `None` if it is in another namespace.
+    pub async fn run(
+        self,
+        mounted: Option<Mounted>,
+        connection: Connection,
+        extras: &[OwnedFd],
+        on_ready: impl FnOnce(),
+    ) -> Result<(), SupervisorError> {
+        let Self { command, mut reload, mut interrupt, mut terminate, first: mut worker } = self;
+        let extras: Vec<_> = extras.iter().map(AsFd::as_fd).collect();
+        let hand_over = |worker: &Worker| {
+            connection.send(&worker.channel, &extras).and_then(|()| worker.channel.outcome())
+        };
+        let result = async {
+            hand_over(&worker)?;
+            on_ready();
+            loop {
+                let mut next = tokio::select! {
+                    biased;
+                    _ = interrupt.recv() => return Ok(()),
+                    _ = terminate.recv() => return Ok(()),
+                    status = worker.process.wait() => match status? {
+                        status if status.success() => return Ok(()),
+                        status => {
+                            tracing::warn!("the serving process ended ({status}); starting another");
+                            None
+                        }
+                    },
+                    _ = reload.recv() => match Worker::prepare(command()) {
+                        Ok(next) => Some(next),
+                        Err(error) => {
+                            tracing::error!("cannot reload, so the old process carries on: {error}");
+                            continue;
+                        }
+                    },
+                };
+                for attempt in 1.. {
+                    // Two workers would hand out the same inode numbers, and resend each other's requests.
+                    let _ = worker.process.kill().await;
+                    let started = next.take().map_or_else(|| Worker::prepare(command()), Ok).and_then(|next| {
+                        worker = next;
+                        hand_over(&worker)
+                    });
+                    match started {
+                        Ok(()) => break,
+                        Err(error) if attempt == MAX_FAILED_STARTS => return Err(SupervisorError::KeepsFailing(error)),
+                        Err(error) => tracing::warn!("the serving process failed to start: {error}"),
+                    }
+                    tokio::time::sleep(RESTART_PAUSE * (attempt - 1)).await;
+                }
+            }
+        }
+        .await;
+        if let Some(Err(error)) = mounted.as_ref().map(Mounted::detach) {
+            tracing::error!("{error}");
+        }
+        if worker.channel.report(Ok(())).is_ok() {
+            tokio::select! {
+                _ = tokio::time::timeout(FINISH_PATIENCE, worker.process.wait()) => {}
+                _ = interrupt.recv() => {}
+            }
+        }
+        // It has most likely ended by now.
+        let _ = worker.process.kill().await;
+        result
+    }
+}
+
+impl Worker {
+    fn prepare(mut command: Command) -> io::Result<Self> {
+        let (channel, theirs) = Channel::pair()?;
+        channel.set_patience(START_PATIENCE)?;
+        command.stdin(theirs);
+        let process = tokio::process::Command::from(command).kill_on_drop(true).spawn()?;
+        channel.outcome()?;
+        Ok(Self { process, channel })
+    }
+}

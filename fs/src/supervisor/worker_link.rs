@@ -1,0 +1,45 @@
+use std::io;
+use std::os::fd::OwnedFd;
+
+use crate::{Channel, Connection};
+
+/// A worker's end of its talk with the [`Supervisor`](crate::Supervisor).
+#[derive(Debug)]
+pub struct WorkerLink(Channel);
+
+/// What a worker gets once it is the only one.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Handover {
+    /// The mount.
+    pub connection: Connection,
+    /// The further descriptors that the supervisor keeps, in its order.
+    pub extras: Vec<OwnedFd>,
+}
+
+impl WorkerLink {
+    /// The link that the supervisor put on stdin.
+    pub fn from_stdin() -> io::Result<Self> {
+        Channel::from_stdin().map(Self)
+    }
+
+    /// Says that all which can fail beforehand has worked, and waits for any earlier worker to end.
+    pub fn take_over(&self) -> io::Result<Handover> {
+        self.0.report(Ok(()))?;
+        let (connection, extras) = Connection::receive(&self.0)?;
+        Ok(Handover { connection, extras })
+    }
+
+    /// Says that the session is answering, or why this worker cannot start.
+    pub fn report(&self, outcome: Result<(), String>) -> io::Result<()> {
+        self.0.report(outcome)
+    }
+
+    /// Waits until the supervisor asks this worker to finish. If it dies instead, the worker goes on.
+    pub async fn asked_to_finish(self) {
+        let asked = tokio::task::spawn_blocking(move || self.0.outcome()).await;
+        if !matches!(asked, Ok(Ok(()))) {
+            std::future::pending().await
+        }
+    }
+}

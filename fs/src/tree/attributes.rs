@@ -1,0 +1,36 @@
+use std::time::{Duration, SystemTime};
+
+use fuser::{FileAttr, FileType, INodeNo};
+use narfs_cache::Shape;
+
+pub const BLOCK_SIZE: u32 = 4096;
+
+/// A node as a real store shows it.
+pub fn of(inode: u64, shape: Shape, (uid, gid): (u32, u32)) -> FileAttr {
+    let (kind, perm, size, nlink) = match shape {
+        Shape::File(size) => (FileType::RegularFile, 0o444, size, 1),
+        Shape::Executable(size) => (FileType::RegularFile, 0o555, size, 1),
+        Shape::Symlink(len) => (FileType::Symlink, 0o777, len, 1),
+        Shape::Directory(subdirectories) => {
+            (FileType::Directory, 0o555, BLOCK_SIZE.into(), subdirectories.saturating_add(2))
+        }
+    };
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(1);
+    FileAttr {
+        ino: INodeNo(inode),
+        size,
+        blocks: size.div_ceil(512),
+        atime: time,
+        mtime: time,
+        ctime: time,
+        crtime: time,
+        kind,
+        perm,
+        nlink,
+        uid,
+        gid,
+        rdev: 0,
+        blksize: BLOCK_SIZE,
+        flags: 0,
+    }
+}

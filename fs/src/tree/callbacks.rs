@@ -1,0 +1,392 @@
+//! Requests and replies. What is in memory is answered on the spot; all else goes to tokio.
+//!
+//! Everything is cached for ever, and what needs no answer gets ENOSYS, after which the kernel
+//! stops asking. That is why a warm file costs no upcall. fuser's defaults give most of those.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fuser::{
+    Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus,
+    ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, Request,
+};
+use narfs_cache::{Shape, Wanted};
+use narfs_nar::NodeKind;
+use narfs_sys::{STATUS_IOCTL, STATUS_LEN};
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use tokio::runtime::Handle;
+
+use super::attributes::BLOCK_SIZE;
+use super::patience::Caller;
+use super::{Place, ROOT, Tree, errno};
+
+const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+const NAME_MAX: usize = 255;
+/// Reads that wait for the network each take a place, and must not crowd out the others.
+const MAX_BACKGROUND: u16 = 1024;
+/// How long to watch for the next request before going to sleep.
+const SPIN: Duration = Duration::from_micros(60);
+/// The offsets that `.` and `..` take.
+const DOTS: u64 = 2;
+
+pub struct Callbacks {
+    tree: Arc<Tree>,
+    runtime: Handle,
+    /// `None` on one processor, where spinning would only keep the caller from running.
+    spin_on: Option<OwnedFd>,
+    kernel: InitFlags,
+    /// The rest of a long status, by the thread that is reading it.
+    status_pages: Arc<Mutex<HashMap<u32, Vec<u8>>>>,
+}
+
+impl Callbacks {
+    pub fn new(tree: Arc<Tree>, device: OwnedFd) -> Self {
+        let has_spare_processor =
+            std::thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+        let spin_on = has_spare_processor.then_some(device);
+        Self {
+            tree,
+            runtime: Handle::current(),
+            spin_on,
+            kernel: InitFlags::empty(),
+            status_pages: Arc::default(),
+        }
+    }
+
+    /// Requests come in runs, and waking a sleeping thread costs several times an answer.
+    fn linger(&self) {
+        let Some(device) = &self.spin_on else { return };
+        let (start, at_once) = (Instant::now(), Timespec::default());
+        while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&at_once))
+            == Ok(0)
+            && start.elapsed() < SPIN
+        {
+            std::thread::yield_now();
+        }
+    }
+
+    /// Calls `answer` with the inode's place: at once if its path is open, else after a fetch.
+    fn at(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        answer: impl FnOnce(&Tree, Result<Place, Errno>) + Send + 'static,
+    ) {
+        let Some((slot, number)) = self.tree.slots.locate(inode.0) else {
+            return answer(&self.tree, Err(Errno::ESTALE));
+        };
+        self.tree.hold(&slot);
+        if let Some(entry) = self.tree.cache.peek(&slot.path, Some(slot.nar_hash)) {
+            answer(&self.tree, Ok(Place { slot, entry, number }));
+            return self.linger();
+        }
+        let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
+        self.runtime.spawn(async move {
+            let mut wanted = Wanted::from(slot.path.clone());
+            wanted.nar_hash = Some(slot.nar_hash);
+            // What was there once is never absent.
+            let entry = caller
+                .waits_for(async { tree.cache.fetch(wanted).await.map_err(|_| Errno::EIO) })
+                .await;
+            answer(&tree, entry.map(|entry| Place { slot, entry, number }));
+        });
+    }
+
+    /// An absent name gets an error and no cached entry, since the path may appear at any time.
+    fn lookup_in_root(&self, request: &Request, name: &OsStr, reply: ReplyEntry) {
+        let Some(wanted) = self.tree.path_named(name).map(|path| self.tree.wanted(path)) else {
+            return reply.error(Errno::ENOENT);
+        };
+        let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
+        self.runtime.spawn(async move {
+            let entry = caller
+                .waits_for_lookup(async { tree.cache.fetch(wanted).await.map_err(errno) })
+                .await;
+            reply_entry(reply, entry.and_then(|entry| tree.enter(&entry)));
+        });
+    }
+
+    fn list_root(&self, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let tree = self.tree.clone();
+        self.runtime.spawn_blocking(move || {
+            let slots = match tree.root_slots(offset == 0) {
+                Ok(slots) => slots,
+                Err(error) => {
+                    tracing::error!("cannot list the cache folder: {error}");
+                    return reply.error(Errno::EIO);
+                }
+            };
+            let root = tree.root_attributes();
+            let rest = &slots[slots.partition_point(|slot| slot.first_inode + DOTS <= offset)..];
+            let _is_full = add_dots(&mut reply, offset, [root, root])
+                || rest.iter().any(|slot| {
+                    let attributes = tree.attributes(slot.first_inode, slot.root);
+                    add_entry(
+                        &mut reply,
+                        slot.first_inode + DOTS,
+                        slot.path.base_name().as_bytes(),
+                        &attributes,
+                    )
+                });
+            reply.ok();
+            tree.root.recheck();
+        });
+    }
+}
+
+impl Filesystem for Callbacks {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.kernel = config.capabilities();
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_HAS_IOCTL_DIR
+            | InitFlags::FUSE_MAX_PAGES;
+        let accepted = config.add_capabilities(wanted & self.kernel).is_ok()
+            && config.set_max_background(MAX_BACKGROUND).is_ok()
+            && self
+                .kernel
+                .contains(InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPEN_SUPPORT);
+        accepted.then_some(()).ok_or_else(|| io::Error::other("this kernel's FUSE is too old"))
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name.len() > NAME_MAX {
+            return reply.error(Errno::ENAMETOOLONG);
+        } else if parent.0 == ROOT {
+            return self.lookup_in_root(request, name, reply);
+        }
+        let name = name.to_owned();
+        self.at(request, parent, move |tree, place| {
+            let found = place.and_then(|place| {
+                match place.entry.index().find(place.number, name.as_bytes()) {
+                    Some(number) => tree.attributes_at(&place, number),
+                    // Inode 0 lets the kernel remember that the name is absent.
+                    None => Ok(tree.attributes(0, Shape::File(0))),
+                }
+            });
+            reply_entry(reply, found);
+        });
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, _: u64) {
+        self.tree.forget(inode.0);
+    }
+
+    fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        match self.tree.slots.locate(inode.0) {
+            None if inode.0 == ROOT => reply.attr(&FOR_EVER, &self.tree.root_attributes()),
+            Some((slot, 0)) => reply.attr(&FOR_EVER, &self.tree.attributes(inode.0, slot.root)),
+            _ => self.at(request, inode, |tree, place| {
+                match place.and_then(|place| tree.attributes_at(&place, place.number)) {
+                    Ok(attributes) => reply.attr(&FOR_EVER, &attributes),
+                    Err(errno) => reply.error(errno),
+                }
+            }),
+        }
+    }
+
+    fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
+        self.at(request, inode, |_, place| {
+            match place
+                .as_ref()
+                .map_err(|errno| *errno)
+                .and_then(|place| Ok(place.node(place.number)?.kind))
+            {
+                Ok(NodeKind::Symlink(target)) => reply.data(target),
+                Ok(_) => reply.error(Errno::EINVAL),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if self.kernel.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+            reply.error(Errno::ENOSYS);
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::empty());
+        }
+    }
+
+    fn read(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        let (runtime, caller) = (self.runtime.clone(), Caller(request.pid()));
+        self.at(request, inode, move |tree, place| {
+            let located = place.and_then(|place| match place.node(place.number)?.kind {
+                NodeKind::File { offset: start, size: len, .. } => Ok((
+                    start + offset.min(len)..start + offset.saturating_add(size.into()).min(len),
+                    place.entry,
+                )),
+                _ => Err(Errno::EINVAL),
+            });
+            let (range, entry) = match located {
+                Ok(located) => located,
+                Err(errno) => return reply.error(errno),
+            };
+            BUFFER.with_borrow_mut(|buffer| {
+                if let Some(bytes) = entry.read_now(range.clone(), buffer) {
+                    return reply.data(bytes);
+                }
+                let cache = tree.cache.clone();
+                runtime.spawn(async move {
+                    match caller
+                        .waits_for(async {
+                            cache.read(&entry, range).await.map_err(|_| Errno::EIO)
+                        })
+                        .await
+                    {
+                        Ok(bytes) => reply.data(&bytes),
+                        Err(errno) => reply.error(errno),
+                    }
+                });
+            });
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        if inode.0 == ROOT {
+            return self.list_root(offset, reply);
+        }
+        self.at(request, inode, move |tree, place| {
+            match place.and_then(|place| list_directory(tree, &place, offset, &mut reply)) {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let tree = self.tree.clone();
+        self.runtime.spawn_blocking(move || {
+            let (status, block) = (tree.cache.status(), u64::from(BLOCK_SIZE));
+            let total = status.cache_limit.max(status.cache_bytes) / block;
+            let free = total - status.cache_bytes / block;
+            reply.statfs(
+                total,
+                free,
+                free,
+                tree.slots.inode_count(),
+                0,
+                BLOCK_SIZE,
+                NAME_MAX as u32,
+                BLOCK_SIZE,
+            );
+        });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let (ROOT, STATUS_IOCTL, Some(&page)) = (inode.0, command, input.first()) else {
+            // What `isatty`, `lsattr` and overlayfs take as a plain no.
+            reply.error(Errno::ENOTTY);
+            return self.linger();
+        };
+        let (tree, pages, reader) = (self.tree.clone(), self.status_pages.clone(), request.pid());
+        self.runtime.spawn_blocking(move || {
+            let rest = pages.lock().remove(&reader).filter(|_| page > 0);
+            let mut status = rest.unwrap_or_else(&tree.options.status);
+            if status.len() >= STATUS_LEN {
+                pages.lock().insert(reader, status.split_off(STATUS_LEN));
+            }
+            reply.ioctl(status.len() as i32, &status);
+        });
+    }
+}
+
+fn reply_entry(reply: ReplyEntry, found: Result<FileAttr, Errno>) {
+    match found {
+        Ok(attributes) => reply.entry(&FOR_EVER, &attributes, Generation(0)),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+fn list_directory(
+    tree: &Tree,
+    place: &Place,
+    offset: u64,
+    reply: &mut ReplyDirectoryPlus,
+) -> Result<(), Errno> {
+    let directory = place.node(place.number)?;
+    let NodeKind::Directory { entries, .. } = directory.kind else { return Err(Errno::ENOTDIR) };
+    let parent = match place.number {
+        0 => tree.root_attributes(),
+        _ => tree.attributes_at(place, directory.parent)?,
+    };
+    if add_dots(reply, offset, [tree.attributes_at(place, place.number)?, parent]) {
+        return Ok(());
+    }
+    let first = entries.start;
+    for number in entries.skip(offset.saturating_sub(DOTS) as usize) {
+        let next_offset = u64::from(number - first) + DOTS + 1;
+        if add_entry(
+            reply,
+            next_offset,
+            place.node(number)?.name,
+            &tree.attributes_at(place, number)?,
+        ) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Says whether the reply is full.
+fn add_dots(reply: &mut ReplyDirectoryPlus, offset: u64, [own, parent]: [FileAttr; 2]) -> bool {
+    (offset < 1 && add_entry(reply, 1, b".", &own))
+        || (offset < DOTS && add_entry(reply, DOTS, b"..", &parent))
+}
+
+/// Says whether the reply is full.
+fn add_entry(
+    reply: &mut ReplyDirectoryPlus,
+    next_offset: u64,
+    name: &[u8],
+    attributes: &FileAttr,
+) -> bool {
+    reply.add(
+        attributes.ino,
+        next_offset,
+        OsStr::from_bytes(name),
+        &FOR_EVER,
+        attributes,
+        Generation(0),
+    )
+}

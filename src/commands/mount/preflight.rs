@@ -1,0 +1,62 @@
+//! A mount that hid something which narfs needs in order to fetch would wait for itself.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use narfs_config::{Settings, builtin_stores};
+use narfs_store_client::{LocalNeed, Store};
+use narfs_types::StorePath;
+
+const REMEDY: &str = "mount elsewhere, or use `narfs run`, which mounts in a namespace of its own";
+const MAX_LINKS: usize = 40;
+
+pub async fn refuse_deadlocks(point: &Path, settings: &Settings) -> Result<()> {
+    let mut files: Vec<_> = settings.files().map(Path::to_owned).chain(mapped_files()).collect();
+    for source in settings.store(&builtin_stores())?.map(Store::sources).unwrap_or_default() {
+        for need in source.local_needs().await {
+            match need {
+                LocalNeed::File(file) => files.push(file),
+                LocalNeed::DaemonStore if holds_store_paths(point) => bail!(
+                    "the mount would hide the store paths in {}, which the daemon {} may need to read; {REMEDY}",
+                    point.display(),
+                    source.name()
+                ),
+                _ => {}
+            }
+        }
+    }
+    match files.iter().find(|file| passes_through(file, point, MAX_LINKS)) {
+        Some(file) => bail!(
+            "narfs needs {}, which lies under the mount point; move it, {REMEDY}",
+            file.display()
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Our binary and its libraries.
+fn mapped_files() -> Vec<PathBuf> {
+    let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
+    let mut files: Vec<_> =
+        maps.lines().filter_map(|line| Some(line[line.find('/')?..].into())).collect();
+    files.dedup();
+    files
+}
+
+fn holds_store_paths(dir: &Path) -> bool {
+    let mut names =
+        std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.file_name());
+    names.any(|name| StorePath::from_base_name(&name.to_string_lossy()).is_ok())
+}
+
+/// Whether opening `file` enters `dir`, even if a link then leads out again.
+fn passes_through(file: &Path, dir: &Path, links_left: usize) -> bool {
+    let file = std::path::absolute(file).unwrap_or_default();
+    file.ancestors().any(|step| {
+        step.canonicalize().is_ok_and(|real| real.starts_with(dir))
+            || (links_left > 0
+                && step.read_link().is_ok_and(|target| {
+                    passes_through(&step.with_file_name("").join(target), dir, links_left / 2)
+                }))
+    })
+}

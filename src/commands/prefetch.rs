@@ -1,0 +1,81 @@
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::io::Write;
+
+use anyhow::{Result, ensure};
+use futures_util::{StreamExt, stream};
+use narfs_cache::{Cache, FetchError};
+use narfs_config::format_size;
+use narfs_types::StorePath;
+
+use super::open;
+use super::progress::Progress;
+use crate::cli::{StoreFlags, parse_store_path};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The store paths to fetch
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required = true)]
+    paths: Vec<StorePath>,
+    /// Also fetch all that they refer to
+    #[arg(long)]
+    closure: bool,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let cache = open::writable_cache(&args.store.settings()?)?;
+    let mut failures = 0;
+    let mut paths = Vec::from_iter(BTreeSet::from_iter(args.paths));
+    if args.closure {
+        let mut infos = Vec::new();
+        cache
+            .walk_closure(&paths, |found| {
+                found.map_or_else(|it| failures += count(&it), |it| infos.push(it))
+            })
+            .await;
+        // The largest first, so that it is not left to finish alone.
+        infos.sort_by_key(|info| Reverse(info.nar_size));
+        paths = infos.into_iter().map(|info| info.path).collect();
+    }
+    fetch_all(&cache, &paths, failures).await
+}
+
+/// Fetches in parallel, and fails unless all of `paths` end up in the cache.
+pub async fn fetch_all(cache: &Cache, paths: &[StorePath], mut failures: usize) -> Result<()> {
+    let progress = Progress::start(cache);
+    paths.iter().for_each(|_| progress.add_path());
+    let mut fetches = stream::iter(paths)
+        .map(|path| cache.get(path))
+        .buffer_unordered(cache.useful_parallelism());
+    while let Some(fetched) = fetches.next().await {
+        failures += fetched.as_ref().map_or_else(count, |_| 0);
+        progress.finish_path();
+    }
+    progress.clear().await;
+    cache.flush().await;
+    ensure!(failures == 0, "{failures} of the paths could not be fetched");
+    let missing = paths.iter().filter(|path| !cache.contains(path)).count();
+    ensure!(
+        missing == 0,
+        "{missing} of {} paths do not fit in the cache; raise --cache-size",
+        paths.len()
+    );
+    let status = cache.status();
+    let downloaded = format_size(status.bytes_downloaded);
+    let summary = format!(
+        "{} paths are cached; {} were fetched, {downloaded} downloaded",
+        paths.len(),
+        status.paths_fetched
+    );
+    Ok(writeln!(std::io::stdout(), "{summary}")?)
+}
+
+/// The cache logs its failures, but not that a path is absent.
+fn count(error: &FetchError) -> usize {
+    if let FetchError::NotFound(_) = error {
+        tracing::error!("{error}");
+    }
+    1
+}

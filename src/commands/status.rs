@@ -1,0 +1,75 @@
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use narfs_cache::{Cache, Status};
+use narfs_config::format_size;
+use rustix::process::{Pid, getpid, getppid};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The folder that the store is shown in
+    mountpoint: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MountStatus {
+    /// The process that answers the kernel.
+    pub pid: i32,
+    pub supervisor_pid: i32,
+    #[serde(flatten)]
+    pub cache: Status,
+}
+
+impl MountStatus {
+    pub fn of(cache: &Cache) -> Self {
+        Self {
+            pid: Pid::as_raw(Some(getpid())),
+            supervisor_pid: Pid::as_raw(getppid()),
+            cache: cache.status(),
+        }
+    }
+
+    pub fn read(mountpoint: &Path) -> Result<Self> {
+        Ok(serde_json::from_slice(&narfs_fs::read_status(mountpoint)?)?)
+    }
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let status = MountStatus::read(&args.mountpoint)?;
+    let mut out = io::stdout().lock();
+    if args.json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+    }
+    let MountStatus { pid, supervisor_pid, cache } = status;
+    writeln!(out, "process:  {pid} (supervisor {supervisor_pid})")?;
+    writeln!(
+        out,
+        "fetched:  {} paths, {} downloaded",
+        cache.paths_fetched,
+        format_size(cache.bytes_downloaded)
+    )?;
+    let (used, limit) = (format_size(cache.cache_bytes), format_size(cache.cache_limit));
+    writeln!(out, "cache:    {used} of {limit}, {} evictions", cache.evictions)?;
+    if cache.sources.is_empty() {
+        writeln!(out, "source:   none, offline")?;
+    }
+    for source in &cache.sources {
+        let failure = source.last_error.as_ref().filter(|_| !source.healthy);
+        let health = failure.map_or("healthy".into(), |cause| format!("failing: {cause}"));
+        writeln!(out, "source:   {} ({} errors) is {health}", source.name, source.errors)?;
+    }
+    for download in &cache.downloads {
+        let (done, total) = (format_size(download.bytes), format_size(download.total));
+        writeln!(out, "fetching: {} from {}, {done} of {total}", download.path, download.source)?;
+    }
+    cache
+        .errors
+        .iter()
+        .try_for_each(|error| writeln!(out, "error:    {} {}", error.time, error.message))?;
+    Ok(())
+}

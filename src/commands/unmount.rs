@@ -1,0 +1,36 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use super::status::MountStatus;
+
+/// The mount may live on in another namespace, such as a container's.
+const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The folder that the store is shown in
+    mountpoint: PathBuf,
+    /// Detach it even if it is in use; programs that use it keep it until they end
+    #[arg(long)]
+    lazy: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let status = (!args.lazy).then(|| MountStatus::read(&args.mountpoint).ok()).flatten();
+    let pids = status.into_iter().flat_map(|status| [status.pid, status.supervisor_pid]);
+    // A supervisor that was killed leaves its place as parent to init, which will not end.
+    let pids = pids.filter(|pid| {
+        std::fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|it| it.contains("narfs"))
+    });
+    let processes: Vec<_> =
+        pids.filter_map(|pid| pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()).collect();
+    narfs_fs::unmount(&args.mountpoint, args.lazy)?;
+    // They may still be writing through, and whoever unmounts expects that to be over.
+    for process in &processes {
+        rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&EXIT_PATIENCE))?;
+    }
+    Ok(())
+}

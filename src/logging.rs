@@ -1,0 +1,48 @@
+use std::io::Write;
+
+use clap::{ArgAction, Args, ValueEnum};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Logging")]
+pub struct LogFlags {
+    /// Log more; give it twice for everything
+    #[arg(short, long, global = true, action = ArgAction::Count)]
+    verbose: u8,
+    /// The form of log lines
+    #[arg(
+        long,
+        global = true,
+        env = "NARFS_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+pub fn init(flags: &LogFlags) {
+    let level = [Level::INFO, Level::DEBUG, Level::TRACE][usize::from(flags.verbose.min(2))];
+    // Only our own crates: others may log URLs and headers, with credentials in them.
+    let registry = tracing_subscriber::registry().with(Targets::new().with_target("narfs", level));
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let lines = lines.log_internal_errors(false);
+    match flags.log_format {
+        LogFormat::Text => registry.with(lines).init(),
+        LogFormat::Json => registry.with(lines.json().flatten_event(true)).init(),
+    }
+}
+
+pub fn fatal(flags: &LogFlags, error: &anyhow::Error) {
+    match flags.log_format {
+        LogFormat::Text => drop(writeln!(std::io::stderr(), "narfs: {error:#}")),
+        LogFormat::Json => tracing::error!("{error:#}"),
+    }
+}

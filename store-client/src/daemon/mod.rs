@@ -1,0 +1,122 @@
+mod address;
+mod pool;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::{FutureExt, StreamExt, stream};
+use narfs_protocol::operations::{
+    AddSignatures, AddToStoreNar, NarFromPath, QueryPathFromHashPart,
+};
+use narfs_types::{PathInfo, Signature, StorePath, StorePathHash};
+
+pub use address::{DaemonAddress, SshOptions};
+use pool::Pool;
+
+use crate::{
+    LocalNeed, Meter, NarFile, NarStream, Offer, Source, SourceOptions, StoreError, Writer,
+};
+
+/// A Nix daemon, on a socket or behind `ssh`.
+pub struct Daemon {
+    name: String,
+    options: SourceOptions,
+    pool: Arc<Pool>,
+}
+
+impl Daemon {
+    /// The connections that a daemon gets unless the user says otherwise.
+    pub const DEFAULT_CONNECTIONS: usize = 32;
+
+    /// A daemon that is not contacted until it is needed.
+    pub fn new(address: DaemonAddress, max_connections: usize, options: SourceOptions) -> Self {
+        let name = address.to_string();
+        Self { name, pool: Pool::new(address, max_connections, options.timeout), options }
+    }
+}
+
+#[async_trait]
+impl Source for Daemon {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    async fn offer(&self, hash: StorePathHash) -> Result<Option<Offer>, StoreError> {
+        let info = self.pool.run(|client| {
+            async move {
+                match client.call(&QueryPathFromHashPart { hash }).await? {
+                    Some(path) => client.path_info(&path).await,
+                    None => Ok(None),
+                }
+            }
+            .boxed()
+        });
+        Ok(info.await?.map(Offer::Info))
+    }
+
+    async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError> {
+        let (client, lease) = self.pool.take().await?;
+        let download = client.into_nar(&NarFromPath { path: offer.info().path.clone() }).await;
+        // The path may have been collected since it was offered, which another round will show.
+        let download = download.map_err(|error| StoreError::transient(lease.explain(error)))?;
+        let chunks =
+            stream::try_unfold((download, lease, meter), |(mut download, lease, meter)| async {
+                let Some(chunk) = download.next().await.map_err(|error| lease.explain(error))?
+                else {
+                    lease.give_back(download.finish());
+                    return Ok(None);
+                };
+                meter.add(chunk.len());
+                Ok(Some((chunk, (download, lease, meter))))
+            });
+        Ok(chunks.boxed())
+    }
+
+    fn is_trusted(&self) -> bool {
+        self.options.trusted.unwrap_or(matches!(self.pool.address, DaemonAddress::Socket(_)))
+    }
+
+    async fn priority(&self) -> i64 {
+        self.options.priority.unwrap_or(0)
+    }
+
+    fn lookahead(&self) -> usize {
+        // On this machine, a query costs less than the connection that asking early would take.
+        if self.pool.address.is_local() { 0 } else { 2 }
+    }
+
+    fn writer(&self) -> Option<&dyn Writer> {
+        Some(self)
+    }
+
+    async fn local_needs(&self) -> Vec<LocalNeed> {
+        self.pool.address.local_needs().await
+    }
+}
+
+#[async_trait]
+impl Writer for Daemon {
+    async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
+        let added = self.pool.run(|client| {
+            // The caller has judged the path. A daemon that does not trust us checks all the same.
+            let request =
+                AddToStoreNar { info: info.clone(), repair: false, dont_check_sigs: true };
+            let data = tokio_util::io::StreamReader::new(crate::nar_stream(nar.clone()));
+            async move { client.upload(&request, data).await }.boxed()
+        });
+        added.await
+    }
+
+    async fn add_signatures(
+        &self,
+        path: &StorePath,
+        signatures: &BTreeSet<Signature>,
+    ) -> Result<(), StoreError> {
+        let added = self.pool.run(|client| {
+            let request = AddSignatures { path: path.clone(), signatures: signatures.clone() };
+            async move { client.call(&request).await.map(drop) }.boxed()
+        });
+        added.await
+    }
+}

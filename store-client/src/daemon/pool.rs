@@ -1,0 +1,124 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use narfs_protocol::Error;
+use narfs_protocol::streams::{Watchdog, Watched};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::address::{DaemonAddress, Input, Output, Process};
+use crate::StoreError;
+
+pub type Client = narfs_protocol::Client<Watched<Input>, Watched<Output>>;
+
+/// sshd starts to drop connections when ten are logging in at once.
+const MAX_CONNECTING: usize = 8;
+const FIRST_VERSION_WITH_NARS: u8 = 18;
+
+/// The connections to one daemon. Each does one thing at a time, and a spoiled one is never reused.
+pub struct Pool {
+    pub address: DaemonAddress,
+    timeout: Duration,
+    places: Arc<Semaphore>,
+    connecting: Semaphore,
+    idle: Mutex<Vec<(Client, Option<Process>)>>,
+}
+
+/// A connection's place in the pool.
+pub struct Lease {
+    pool: Arc<Pool>,
+    process: Option<Process>,
+    is_reused: bool,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Pool {
+    pub fn new(address: DaemonAddress, max_connections: usize, timeout: Duration) -> Arc<Self> {
+        let places = Arc::new(Semaphore::new(max_connections.clamp(1, 1024)));
+        let connecting = Semaphore::new(MAX_CONNECTING);
+        Arc::new(Self { address, timeout, places, connecting, idle: Mutex::default() })
+    }
+
+    /// Runs an exchange that is safe to repeat.
+    pub async fn run<T>(
+        self: &Arc<Self>,
+        exchange: impl Fn(&mut Client) -> BoxFuture<'_, Result<T, Error>>,
+    ) -> Result<T, StoreError> {
+        loop {
+            let (mut client, lease) = self.take().await?;
+            let result = exchange(&mut client).await;
+            // An idle connection dies unnoticed when the daemon restarts.
+            let was_stale = lease.is_reused && result.as_ref().is_err_and(is_hangup);
+            let result = result.map_err(|error| lease.explain(error));
+            lease.give_back(client);
+            if !was_stale {
+                return result;
+            }
+        }
+    }
+
+    pub async fn take(self: &Arc<Self>) -> Result<(Client, Lease), StoreError> {
+        let place = self.places.clone().acquire_owned().await.map_err(StoreError::permanent)?;
+        let mut lease =
+            Lease { pool: self.clone(), process: None, is_reused: false, _place: place };
+        if let Some((client, process)) = self.idle.lock().pop() {
+            return Ok((client, Lease { process, is_reused: true, ..lease }));
+        }
+        let connected = async {
+            let _turn = self.connecting.acquire().await;
+            let (input, output, process) = self.address.open().await?;
+            lease.process = process;
+            let watchdog = Watchdog::new(self.timeout);
+            let (input, output) = (watchdog.watch(input), watchdog.watch(output));
+            Ok::<_, StoreError>(
+                Client::connect(input, output, narfs_protocol::Version::NEWEST).await,
+            )
+        };
+        let timed_out =
+            |_| StoreError::transient(format!("timed out: no greeting in {:?}", self.timeout));
+        match tokio::time::timeout(self.timeout, connected).await.map_err(timed_out)?? {
+            Ok(client) if client.version().minor() >= FIRST_VERSION_WITH_NARS => {
+                Ok((client, lease))
+            }
+            Ok(client) => Err(StoreError::permanent(format_args!(
+                "the daemon speaks protocol {}, and cannot send NARs before 1.18; upgrade it to Nix 2.0 or later",
+                client.version()
+            ))),
+            Err(error) => {
+                // Its stderr is read by another task, which gets a moment to catch up.
+                tokio::time::sleep(Duration::from_millis(20)).await;
+                Err(lease.explain(error))
+            }
+        }
+    }
+}
+
+impl Lease {
+    pub fn give_back(self, client: Client) {
+        if !client.is_spoiled() {
+            self.pool.idle.lock().push((client, self.process));
+        }
+    }
+
+    pub fn explain(&self, error: Error) -> StoreError {
+        if is_hangup(&error) {
+            // Whatever ended this connection has most likely ended the idle ones too.
+            self.pool.idle.lock().clear();
+        }
+        match self.process.as_ref().map(Process::last_words).filter(|words| !words.is_empty()) {
+            Some(words) if is_hangup(&error) => {
+                StoreError::transient(format_args!("{error}: {words}"))
+            }
+            _ => error.into(),
+        }
+    }
+}
+
+fn is_hangup(error: &Error) -> bool {
+    use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
+    match error {
+        Error::Io(error) => matches!(error.kind(), BrokenPipe | ConnectionReset),
+        _ => matches!(error, Error::Closed),
+    }
+}

@@ -1,0 +1,39 @@
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
+
+const CHUNK_LEN: usize = 256 << 10;
+
+/// A verified NAR that lies on this machine.
+pub trait NarFile: Send + Sync + 'static {
+    /// `len` bytes from `offset`, or fewer where the NAR ends. May block.
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+}
+
+impl NarFile for Bytes {
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        let start = offset.min(self.len() as u64) as usize;
+        Ok(self.slice(start..start.saturating_add(len).min(self.len())))
+    }
+}
+
+/// The whole NAR, for blocking callers.
+pub fn nar_chunks(nar: &dyn NarFile) -> impl Iterator<Item = io::Result<Bytes>> {
+    let chunks = (0..).step_by(CHUNK_LEN).map(|offset| nar.read_at(offset, CHUNK_LEN));
+    chunks.take_while(|chunk| !chunk.as_ref().is_ok_and(Bytes::is_empty))
+}
+
+/// The whole NAR, for async callers.
+pub fn nar_stream(nar: Arc<dyn NarFile>) -> BoxStream<'static, io::Result<Bytes>> {
+    stream::try_unfold((nar, 0), |(nar, offset)| async move {
+        let reader = nar.clone();
+        let chunk =
+            tokio::task::spawn_blocking(move || reader.read_at(offset, CHUNK_LEN)).await??;
+        let next = offset + chunk.len() as u64;
+        Ok((!chunk.is_empty()).then_some((chunk, (nar, next))))
+    })
+    .fuse()
+    .boxed()
+}

@@ -1,0 +1,133 @@
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use narfs_types::{NarInfo, PathInfo, Signature, StorePath, StorePathHash};
+
+use crate::{NarFile, StoreError};
+
+/// The uncompressed bytes of a NAR, unverified.
+pub type NarStream = BoxStream<'static, Result<Bytes, StoreError>>;
+
+/// One place that has store paths. Every wait in it must be bounded.
+#[async_trait]
+pub trait Source: Send + Sync + 'static {
+    /// What it is called in logs. Holds no secret.
+    fn name(&self) -> &str;
+
+    /// What it says of the path with this hash. `None` only if it surely has no such path.
+    async fn offer(&self, hash: StorePathHash) -> Result<Option<Offer>, StoreError>;
+
+    /// The NAR of one of its offers. Bytes are counted on `meter` as they cross the link.
+    async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError>;
+
+    /// Whether its word counts without a signature.
+    fn is_trusted(&self) -> bool {
+        false
+    }
+
+    /// Its place in a chain: lower is asked first.
+    async fn priority(&self) -> i64 {
+        0
+    }
+
+    /// How many offers are worth asking for at once, before anyone needs them.
+    fn lookahead(&self) -> usize {
+        0
+    }
+
+    /// The way to add paths to it, if there is one.
+    fn writer(&self) -> Option<&dyn Writer> {
+        None
+    }
+
+    /// What it needs of this machine, which a mount must not hide.
+    async fn local_needs(&self) -> Vec<LocalNeed> {
+        Vec::new()
+    }
+}
+
+/// Adds to a source. A call returns only once the source holds the change durably.
+#[async_trait]
+pub trait Writer: Send + Sync {
+    /// Says that writes will come, so that a place which does not exist yet counts as empty.
+    fn expect_writes(&self) {}
+
+    /// Adds a path. The caller has checked `nar` against `info`.
+    async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError>;
+
+    /// Adds signatures to a path that the source has.
+    async fn add_signatures(
+        &self,
+        path: &StorePath,
+        signatures: &BTreeSet<Signature>,
+    ) -> Result<(), StoreError>;
+}
+
+/// What a source says of a path.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Offer {
+    /// Path info alone, which is all that the source needs to find the NAR.
+    Info(PathInfo),
+    /// A binary cache's narinfo.
+    NarInfo(NarInfo),
+}
+
+impl Offer {
+    /// The path info, unverified.
+    pub fn info(&self) -> &PathInfo {
+        match self {
+            Self::Info(info) | Self::NarInfo(NarInfo { info, .. }) => info,
+        }
+    }
+}
+
+/// Something on this machine that a source reads.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LocalNeed {
+    /// A file or folder.
+    File(PathBuf),
+    /// The files of a daemon's store, as this mount namespace shows them.
+    DaemonStore,
+}
+
+/// The settings that every built-in source has.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct SourceOptions {
+    /// Whether its word counts without a signature. By default only a local daemon's does.
+    pub trusted: Option<bool>,
+    /// Its place in a chain, if the source is not to say.
+    pub priority: Option<i64>,
+    /// How long it may make no progress.
+    pub timeout: Duration,
+}
+
+impl Default for SourceOptions {
+    fn default() -> Self {
+        Self { trusted: None, priority: None, timeout: Duration::from_secs(30) }
+    }
+}
+
+/// A shared count of bytes.
+#[derive(Debug, Clone, Default)]
+pub struct Meter(Arc<AtomicU64>);
+
+impl Meter {
+    /// Counts `bytes` more.
+    pub fn add(&self, bytes: usize) {
+        self.0.fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+
+    /// The count so far.
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}

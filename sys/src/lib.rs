@@ -1,0 +1,87 @@
+//! The few system calls that have no safe wrapper. This is the only `unsafe` code in narfs.
+//!
+//! It is a detail of the other crates, and no interface for yours.
+//!
+//! ```
+//! // Only a narfs mount answers the status request.
+//! assert!(narfs_sys::read_status(std::fs::File::open("/dev/null")?).is_err());
+//! # Ok::<(), std::io::Error>(())
+//! ```
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+use rustix::ioctl::opcode;
+use rustix::thread::UnshareFlags;
+
+/// The most that an ioctl's number can announce on every architecture.
+pub const STATUS_LEN: usize = 8191;
+/// The ioctl that asks a mount's root for one page of its status. Its first byte names the page.
+pub const STATUS_IOCTL: u32 = opcode::read_write::<[u8; STATUS_LEN]>(b'N', 0x5a) as _;
+const FUSE_DEV_IOC_CLONE: u32 = opcode::read::<u32>(229, 0) as _;
+
+/// Asks the root of a narfs mount for its status, page by page.
+pub fn read_status(root: impl AsFd) -> io::Result<Vec<u8>> {
+    let mut status = Vec::new();
+    for number in 0..=u8::MAX {
+        let mut page = [0; STATUS_LEN];
+        page[0] = number;
+        // SAFETY: the request's number announces exactly the size of `page`.
+        let len = check(unsafe {
+            libc::ioctl(root.as_fd().as_raw_fd(), STATUS_IOCTL as _, page.as_mut_ptr())
+        })?;
+        status.extend(page.iter().take(len));
+        if len < STATUS_LEN {
+            break;
+        }
+    }
+    Ok(status)
+}
+
+/// A second descriptor on a FUSE connection. Closing it fails the requests that it has read.
+pub fn clone_fuse_device(device: impl AsFd) -> io::Result<OwnedFd> {
+    let clone = File::options().read(true).write(true).open("/dev/fuse")?;
+    let original = device.as_fd().as_raw_fd() as u32;
+    // SAFETY: the kernel reads one `u32` from the pointer.
+    check(unsafe { libc::ioctl(clone.as_raw_fd(), FUSE_DEV_IOC_CLONE as _, &raw const original) })?;
+    Ok(clone.into())
+}
+
+/// Makes the descriptor `target` refer to what `source` does.
+pub fn redirect(target: impl AsFd, source: impl AsFd) -> io::Result<()> {
+    let (target, source) = (target.as_fd().as_raw_fd(), source.as_fd().as_raw_fd());
+    // SAFETY: both are open, and `target` stays open, so its owner may still use and close it.
+    check(unsafe { libc::dup3(source, target, libc::O_CLOEXEC) }).map(drop)
+}
+
+/// Moves this single-threaded process to a new mount namespace, and a new user namespace if asked.
+pub fn unshare_mounts(with_user_namespace: bool) -> io::Result<()> {
+    let user = if with_user_namespace { UnshareFlags::NEWUSER } else { UnshareFlags::empty() };
+    // SAFETY: only unsharing the descriptor table could invalidate what other code holds.
+    Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS | user) }?)
+}
+
+/// Closes the descriptors that this process inherited, but for the standard three.
+///
+/// A helper that kept them would hold its caller's pipes open. To be called first thing in `main`.
+pub fn close_inherited_descriptors() {
+    // SAFETY: at the start of `main` nothing owns a descriptor above 2.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+}
+
+/// Keeps the allocator from handing the buffers of a download back to the kernel one by one.
+pub fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` only sets numbers, under the allocator's own lock.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 2 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, 4);
+    }
+}
+
+fn check(result: libc::c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
