@@ -1,0 +1,107 @@
+//! The harness: a scratch world for each test, and the servers and mounts in it.
+
+mod fake_daemon;
+mod lab;
+mod mount;
+mod nix;
+mod process;
+mod relay;
+mod sshd;
+#[path = "../../../nar/tests/all/tree.rs"]
+mod tree;
+
+use std::time::{Duration, Instant};
+
+pub use fake_daemon::*;
+pub use lab::*;
+pub use mount::*;
+pub use narfs_types::StorePath;
+pub use nix::*;
+pub use process::*;
+pub use relay::*;
+pub use rustix::io::Errno;
+pub use rustix::process::Signal;
+pub use sshd::*;
+pub use tree::*;
+
+/// How long anything may take before it counts as hung.
+pub const HANG_LIMIT: Duration = Duration::from_secs(40);
+
+pub const MIB: usize = 1 << 20;
+
+/// Unwraps something that the machine may lack. Whoever returned `None` has said so.
+macro_rules! need {
+    ($found:expr) => {
+        match $found {
+            Some(found) => found,
+            None => return,
+        }
+    };
+}
+pub(crate) use need;
+
+/// Makes a test for each version of Nix out of a function that takes a [`Nix`].
+macro_rules! with_each_nix {
+    ($test:ident) => {
+        mod $test {
+            use crate::support::{Nix, need};
+
+            #[test]
+            fn nix_2_8() {
+                super::$test(need!(Nix::find("bookworm")));
+            }
+
+            #[test]
+            fn nix_2_26() {
+                super::$test(need!(Nix::find("trixie")));
+            }
+
+            #[test]
+            fn newest_nix() {
+                super::$test(need!(Nix::find("sid")));
+            }
+        }
+    };
+}
+pub(crate) use with_each_nix;
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < HANG_LIMIT, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.to_lowercase().contains(&part.to_lowercase()), "no {part:?} in:\n{text}");
+    }
+}
+
+/// Bytes that do not compress, the same for the same seed.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// A store path whose hash part follows from its name alone.
+pub fn path_named(name: &str) -> StorePath {
+    let hash = narfs_types::Hash::of(narfs_types::HashAlgo::Sha1, name.as_bytes());
+    StorePath::from_base_name(&format!("{}-{name}", hash.to_nixbase32())).unwrap()
+}
+
+pub fn errno<T>(result: std::io::Result<T>) -> Result<T, Errno> {
+    result.map_err(|error| Errno::from_io_error(&error).expect("an error of the system"))
+}
+
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+pub fn wait_for_port(port: u16) {
+    wait_until("the server listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+}

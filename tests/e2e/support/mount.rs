@@ -1,0 +1,155 @@
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::sync::mpsc::{self, RecvTimeoutError};
+
+use serde_json::Value;
+
+use super::*;
+
+/// A `narfs mount` in the foreground.
+pub struct Mount {
+    pub dir: String,
+    _watchdog: mpsc::Sender<()>,
+    pub process: Process,
+    lab: Lab,
+}
+
+impl Lab {
+    #[track_caller]
+    pub fn mount(&self, flags: &str) -> Mount {
+        self.mount_with(flags, |_| {})
+    }
+
+    #[track_caller]
+    pub fn mount_with(&self, flags: &str, prepare: impl FnOnce(&mut Command)) -> Mount {
+        let dir = self.mkdir(&self.fresh("mnt"));
+        let mut command = self.command(&format!("narfs mount {dir} {flags}"));
+        prepare(&mut command);
+        Mount::start(self, &dir, &mut command)
+    }
+}
+
+impl Mount {
+    #[track_caller]
+    pub fn start(lab: &Lab, dir: &str, command: &mut Command) -> Self {
+        let mut process = lab.spawn(command);
+        wait_until("the mount is there", || {
+            assert!(process.is_running(), "narfs ended: {}", process.stderr());
+            is_mounted(dir) && fs::metadata(dir).is_ok() && rustix::fs::statvfs(dir).is_ok()
+        });
+        // Only the end of narfs frees a test that is stuck in a system call.
+        let (watchdog, dropped) = mpsc::channel();
+        let pid = process.pid();
+        std::thread::spawn(move || {
+            if dropped.recv_timeout(3 * HANG_LIMIT) == Err(RecvTimeoutError::Timeout) {
+                eprintln!("the mount hung, and was killed");
+                kill_family(pid);
+            }
+        });
+        Self { dir: dir.to_owned(), _watchdog: watchdog, process, lab: lab.clone() }
+    }
+
+    /// Where something under /nix/store shows in this mount.
+    pub fn at(&self, path: impl ToString) -> String {
+        path.to_string().replacen("/nix/store", &self.dir, 1)
+    }
+
+    pub fn stat(&self, path: impl ToString) -> Result<fs::Metadata, Errno> {
+        errno(fs::symlink_metadata(self.at(path)))
+    }
+
+    /// The outcome of a bare lookup.
+    pub fn touch(&self, path: impl ToString) -> Result<(), Errno> {
+        self.stat(path).map(drop)
+    }
+
+    pub fn bytes(&self, path: impl ToString) -> Result<Vec<u8>, Errno> {
+        errno(fs::read(self.at(path)))
+    }
+
+    pub fn read(&self, path: impl ToString) -> Result<String, Errno> {
+        self.bytes(path).map(|bytes| String::from_utf8(bytes).unwrap())
+    }
+
+    #[track_caller]
+    pub fn assert_holds(&self, path: &StorePath, tree: &Tree) {
+        let found = Tree::load(Path::new(&self.at(path)));
+        let found = found.unwrap_or_else(|error| panic!("{path}: {error}"));
+        assert!(found == *tree, "{path} differs: {:.600}", format!("{found:?}"));
+    }
+
+    /// Makes the next read of a file ask narfs again.
+    pub fn drop_pages(&self, path: impl ToString) {
+        let file = fs::File::open(self.at(path)).unwrap();
+        rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    }
+
+    pub fn listing(&self) -> Vec<StorePath> {
+        let names = self.lab.list(&self.dir);
+        names.iter().map(|name| StorePath::from_base_name(name).unwrap()).collect()
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        self.lab.run(&format!("narfs status {} --json", self.dir)).json()
+    }
+
+    #[track_caller]
+    pub fn count(&self, key: &str) -> usize {
+        self.status()[key].as_u64().unwrap_or_else(|| panic!("no {key} in the status")) as usize
+    }
+
+    /// The process that answers the kernel.
+    #[track_caller]
+    pub fn worker(&self) -> u32 {
+        self.count("pid") as u32
+    }
+
+    pub fn log(&self) -> String {
+        self.process.stderr()
+    }
+
+    /// The log's error lines about `path`.
+    pub fn errors_about(&self, path: &StorePath) -> Vec<String> {
+        let is_wanted = |line: &&str| line.contains("ERROR") && line.contains(&path.base_name());
+        self.log().lines().filter(is_wanted).map(str::to_owned).collect()
+    }
+
+    /// One lookup of `path` gives EIO and one log line, which holds the path and all of `parts`.
+    #[track_caller]
+    pub fn assert_refuses(&self, path: &StorePath, parts: &[&str]) {
+        let earlier = self.errors_about(path).len();
+        assert_eq!(self.touch(path), Err(Errno::IO), "{path}");
+        let errors = self.errors_about(path);
+        assert_eq!(errors.len(), earlier + 1, "{}", self.log());
+        assert_mentions(&errors[earlier], parts);
+        assert!(!self.listing().contains(path));
+    }
+
+    #[track_caller]
+    pub fn stop(mut self) {
+        self.process.signal(Signal::TERM);
+        self.process.wait().ok();
+        assert!(!is_mounted(&self.dir));
+    }
+
+    /// Kills all of narfs, which leaves a dead mount.
+    pub fn crash(&mut self) {
+        self.process.kill();
+        wait_until("the mount is dead", || rustix::fs::statvfs(&self.dir).is_err());
+    }
+}
+
+/// Ends a mount that was started with `--daemon`, whatever became of the test.
+pub struct Detached<'a>(pub &'a Lab, pub &'a str);
+
+impl Drop for Detached<'_> {
+    fn drop(&mut self) {
+        let output = self.0.command("timeout 10 narfs status --json").arg(self.1).output().unwrap();
+        let status: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
+        if let Some(pid) = status["supervisor_pid"].as_u64() {
+            kill_family(pid as u32);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Mistakes on the command line, and what is said about them.
+
+use crate::support::*;
+
+#[test]
+fn a_wrong_flag_or_value_exits_2_and_says_what_is_expected() {
+    let lab = Lab::new();
+    lab.mkdir("mnt");
+    for (line, parts) in [
+        ("", &["Usage"][..]),
+        ("mount", &["MOUNTPOINT"]),
+        ("muont mnt", &["mount"]),
+        ("mount mnt --stor daemon", &["--store"]),
+        ("mount mnt --store daemon --cache-size lots", &["--cache-size", "lots"]),
+        ("mount mnt --store daemon --timeout soon", &["--timeout", "soon"]),
+        ("mount mnt --store daemon --trusted-public-key abc", &["NAME:KEY"]),
+        ("prefetch hello --store daemon", &["hello", "/nix/store/"]),
+    ] {
+        let outcome = lab.run(&format!("narfs {line}"));
+        outcome.fails(2, parts);
+        assert_eq!(outcome.stdout, "", "{line}");
+    }
+}
+
+#[test]
+fn a_wrong_store_url_is_refused_with_what_would_work() {
+    let lab = Lab::new();
+    lab.mkdir("mnt");
+    for (url, parts) in [
+        ("gopher://127.0.0.1", &["gopher", "unix", "ssh-ng"][..]),
+        ("ssh://127.0.0.1", &["ssh-ng"]),
+        ("ssh-ng://", &["host"]),
+        ("ssh-ng://-oOption", &["`-`"]),
+        ("ssh-ng://localhost?trusted=perhaps", &["trusted", "true"]),
+        ("/some/daemon.socket", &["unix://"]),
+    ] {
+        let outcome = lab.run(&format!("narfs mount mnt --store {url}"));
+        assert!(matches!(outcome.status.code(), Some(1 | 2)), "{outcome:?}");
+        assert_mentions(&outcome.stderr, parts);
+    }
+}
+
+#[test]
+fn a_wrong_mount_point_is_named() {
+    let lab = Lab::new();
+    lab.write("a-file", "");
+    lab.mkdir("plain");
+    lab.run("narfs mount missing/mnt --store daemon").fails(1, &["missing/mnt", "mkdir"]);
+    lab.run("narfs mount a-file --store daemon").fails(1, &["a-file", "not a"]);
+    lab.run("narfs status plain").fails(1, &["plain", "mount"]);
+    lab.run("narfs unmount plain").fails(1, &["plain", "mount"]);
+}
+
+#[test]
+fn a_missing_dev_fuse_comes_with_the_remedy() {
+    let lab = need!(Lab::as_root());
+    let script = "mkdir mnt; mount -t tmpfs tmpfs /dev; mknod /dev/null c 1 3
+                  narfs mount mnt --store daemon";
+    let outcome = lab.finish(lab.command("unshare --mount sh -ec").arg(script));
+    outcome.fails(1, &["/dev/fuse", "modprobe"]);
+}
+
+#[test]
+fn sizes_are_read_as_people_write_them() {
+    let lab = Lab::new();
+    for (size, bytes) in
+        [("4096000", 4_096_000), ("10G", 10 << 30), ("10 GiB", 10 << 30), ("10gb", 10_000_000_000)]
+    {
+        let mount = lab.mount_with("--store daemon --cache-size", |narfs| _ = narfs.arg(size));
+        assert_eq!(mount.count("cache_limit"), bytes, "{size}");
+    }
+}
