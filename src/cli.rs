@@ -32,6 +32,9 @@ pub enum Command {
     /// Read and write Nix archives
     #[command(subcommand)]
     Nar(commands::nar::Command),
+    /// Check or show the configuration
+    #[command(subcommand)]
+    Config(commands::config::Command),
 }
 
 #[derive(Debug, Clone, Args)]

@@ -268,6 +268,22 @@ impl Settings {
         Ok(Some(Arc::new(Chain::new(members))))
     }
 
+    /// Builds every store that is described, in use or not. Nothing is contacted.
+    pub fn check(&self, registry: &StoreRegistry) -> Result<(), ConfigError> {
+        if let (false, Some(file)) = (
+            self.named_stores.is_empty() || self.stores.is_empty() && !self.offline.value,
+            &self.config_file,
+        ) {
+            let environment = self.environment();
+            let mut builder = registry.builder(&self.named_stores, &environment);
+            let mut names = self.named_stores.0.keys();
+            names
+                .try_for_each(|name| builder.resolve(name).map(drop))
+                .map_err(|it| it.within(file.value.display()))?;
+        }
+        self.store(registry).map(drop)
+    }
+
     /// One more store, by its URL or its name in the file.
     pub fn other_store(
         &self,

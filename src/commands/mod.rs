@@ -1,5 +1,6 @@
 //! One module for each command, and `open`, which they share.
 
+pub mod config;
 pub mod mount;
 pub mod nar;
 mod open;
@@ -28,6 +29,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         Command::Unmount(args) => unmount::run(&args),
         Command::Status(args) => status::run(&args),
         Command::Prefetch(args) => block_on(prefetch::run(args)),
+        Command::Config(command) => config::run(command),
         Command::Nar(command) => nar::run(command),
     };
     result.map_err(|error| match error.downcast_ref() {

@@ -65,7 +65,7 @@ pub async fn fetch_all(cache: &Cache, paths: &[StorePath], mut failures: usize) 
     let status = cache.status();
     let downloaded = format_size(status.bytes_downloaded);
     let summary = format!(
-        "{} paths are cached; {} were fetched, {downloaded} downloaded",
+        "cached: {}, fetched: {}, downloaded: {downloaded}",
         paths.len(),
         status.paths_fetched
     );

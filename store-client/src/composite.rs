@@ -48,3 +48,38 @@ fn distinct<T>(items: impl Iterator<Item = T>, source: fn(&T) -> &Arc<dyn Source
         kept
     })
 }
+
+/// Reads `near` first. What `far` delivers is written through to `near`, once it is verified.
+pub struct Combined {
+    near: Arc<dyn Store>,
+    far: Arc<dyn Store>,
+    /// The first writable source of `near`.
+    target: Option<Arc<dyn Source>>,
+}
+
+impl Combined {
+    /// If nothing in `near` can be written to, it is only read.
+    pub fn new(near: Arc<dyn Store>, far: Arc<dyn Store>) -> Self {
+        let target = near.clone().sources().into_iter().find(|source| source.writer().is_some());
+        target
+            .iter()
+            .filter_map(|source| source.writer())
+            .for_each(|writer| writer.expect_writes());
+        Self { near, far, target }
+    }
+}
+
+#[async_trait]
+impl Store for Combined {
+    fn sources(self: Arc<Self>) -> Vec<Arc<dyn Source>> {
+        distinct([&self.near, &self.far].into_iter().cloned().flat_map(Store::sources), |source| {
+            source
+        })
+    }
+
+    async fn routes(self: Arc<Self>) -> Vec<Route> {
+        let (near, mut far) = tokio::join!(self.near.clone().routes(), self.far.clone().routes());
+        far.iter_mut().for_each(|route| route.copy_to.extend(self.target.clone()));
+        distinct(near.into_iter().chain(far), |route| &route.source)
+    }
+}

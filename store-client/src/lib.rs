@@ -2,17 +2,37 @@
 //!
 //! A [`Source`] is one place that has paths. A [`Store`] is a source or a composition of them, and
 //! gives the [`Route`]s to try, in order.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use narfs_store_client::{BinaryCache, Combined, Memory, SourceOptions, Store};
+//!
+//! # #[tokio::main] async fn main() {
+//! let far = BinaryCache::folder("/srv/cache".into(), SourceOptions::default());
+//! let store = Arc::new(Combined::new(Arc::new(Memory::default()), Arc::new(far)));
+//! let routes = store.routes().await;
+//! assert_eq!(routes[1].source.name(), "file:///srv/cache");
+//! assert_eq!(routes[1].copy_to[0].name(), "memory://");
+//! # }
+//! ```
 
+mod binary_cache;
 mod composite;
 mod daemon;
 mod error;
+mod files;
+mod memory;
 mod nar_file;
 mod source;
 mod store;
 
-pub use composite::Chain;
+pub use binary_cache::{BinaryCache, Compression, StagedNar};
+pub use composite::{Chain, Combined};
 pub use daemon::{Daemon, DaemonAddress, SshOptions};
 pub use error::StoreError;
+pub use files::{HttpOptions, Netrc, S3Options};
+pub use memory::Memory;
 pub use nar_file::{NarFile, nar_chunks, nar_stream};
 pub use source::{LocalNeed, Meter, NarStream, Offer, Source, SourceOptions, Writer};
 pub use store::{Route, Store};

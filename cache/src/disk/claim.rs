@@ -63,7 +63,10 @@ impl Folder {
     ) -> io::Result<Result<Claim, SystemTime>> {
         let path = self.dir().join("tmp").join(name);
         loop {
-            let file = with_room(make_room, || open_shared(&path))?;
+            let file = with_room(make_room, || {
+                open_shared(&path)
+                    .or_else(|error| self.restore_after(error).and_then(|()| open_shared(&path)))
+            })?;
             match file.try_lock() {
                 // The last holder may have renamed or removed it between our open and our lock.
                 Ok(()) if !names(&path, &file) => {}

@@ -61,6 +61,22 @@ impl Folder {
         Ok(Self { dir, is_writable })
     }
 
+    /// People delete `~/.cache` while things run, so a folder that is missing is set up again.
+    pub(super) fn restore_after(&self, error: io::Error) -> io::Result<()> {
+        match error.kind() {
+            ErrorKind::NotFound if self.is_writable => {
+                Self::open(&self.dir).map(drop).map_err(io::Error::other)
+            }
+            _ => Err(error),
+        }
+    }
+
+    /// The most that one entry could take, were all others evicted.
+    pub fn room_at_best(&self) -> io::Result<u64> {
+        let disk = rustix::fs::statvfs(&self.dir)?;
+        Ok(self.usage()?.saturating_add(disk.f_bavail.saturating_mul(disk.f_frsize)))
+    }
+
     pub fn dir(&self) -> &Path {
         &self.dir
     }

@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 
@@ -25,7 +26,13 @@ impl From<StoreError> for DownloadError {
 
 impl From<Mismatch> for DownloadError {
     fn from(mismatch: Mismatch) -> Self {
-        Self::Source(StoreError::permanent(mismatch))
+        Self::Source(match mismatch {
+            // Some transports cannot tell a cut from an end.
+            Mismatch::Malformed(narfs_nar::Error::Truncated { .. }) => {
+                StoreError::transient(mismatch)
+            }
+            _ => StoreError::permanent(mismatch),
+        })
     }
 }
 
@@ -75,7 +82,11 @@ impl Cache {
         let info = candidate.info();
         let mut check =
             NarCheck::new(info, info.ca.filter(|_| candidate.grounds == Grounds::ContentAddress));
-        let make_room = || self.make_room();
+        // Emptying the cache is no use to a NAR that is larger than the disk.
+        let left = Cell::new(info.nar_size);
+        let make_room = || {
+            self.folder().room_at_best().is_ok_and(|room| room >= left.get()) && self.make_room()
+        };
         claim.reset()?;
         let mut writer = EntryWriter::new(&claim.file, info, &make_room);
         while let Some(chunk) = Handle::current().block_on(async {
@@ -84,6 +95,7 @@ impl Cache {
         })? {
             check.push(&chunk)?;
             writer.write(&chunk)?;
+            left.set(left.get() - chunk.len() as u64);
             on_progress(chunk.len());
         }
         let index = check.finish()?;

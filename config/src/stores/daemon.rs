@@ -35,7 +35,12 @@ impl TryFrom<Url> for DaemonConfig {
     type Error = ConfigError;
 
     fn try_from(url: Url) -> Result<Self, ConfigError> {
-        let mut params = Params::of(&url)?;
+        Params::parse(&url, |params| Self::from_url(&url, params))
+    }
+}
+
+impl DaemonConfig {
+    fn from_url(url: &Url, params: &mut Params) -> Result<Self, ConfigError> {
         let is_ssh = url.scheme() != "unix";
         let host = url.host_str().filter(|host| !host.is_empty()).map(|host| {
             let user = if url.username().is_empty() {
@@ -53,7 +58,7 @@ impl TryFrom<Url> for DaemonConfig {
                 "base64-ssh-public-host-key is not supported; put the key in known_hosts",
             ));
         }
-        let config = Self {
+        Ok(Self {
             socket: Some(decode(url.path().trim_end_matches('/')))
                 .filter(|path| !is_ssh && !path.is_empty()),
             host: host.filter(|_| is_ssh),
@@ -65,9 +70,7 @@ impl TryFrom<Url> for DaemonConfig {
             max_connections: params.number("max-connections")?,
             trusted: params.boolean("trusted")?,
             priority: params.number("priority")?,
-        };
-        params.finish();
-        Ok(config)
+        })
     }
 }
 

@@ -1,7 +1,9 @@
 //! The built-in types of store.
 
+mod binary_cache;
 mod composite;
 mod daemon;
+mod memory;
 mod params;
 
 use std::path::PathBuf;
@@ -60,6 +62,16 @@ pub fn builtin_stores() -> StoreRegistry {
         .register::<daemon::DaemonConfig>("daemon")
         .register_scheme::<daemon::DaemonConfig>("unix")
         .register_scheme::<daemon::DaemonConfig>("ssh-ng")
+        .register::<binary_cache::HttpConfig>("http")
+        .register_scheme::<binary_cache::HttpConfig>("http")
+        .register_scheme::<binary_cache::HttpConfig>("https")
+        .register::<binary_cache::FileConfig>("file")
+        .register_scheme::<binary_cache::FileConfig>("file")
+        .register::<binary_cache::S3Config>("s3")
+        .register_scheme::<binary_cache::S3Config>("s3")
+        .register::<memory::MemoryConfig>("memory")
+        .register_scheme::<memory::MemoryConfig>("memory")
+        .register::<composite::CombinedConfig>("combined")
         .register::<composite::ChainConfig>("chain");
     registry
 }

@@ -21,21 +21,29 @@ const IGNORED: [&str; 12] = [
     "multipart-upload",
 ];
 
-/// The parameters of a store URL. Those left when it is finished get a warning, as in Nix.
+/// The parameters of a store URL.
 pub struct Params(BTreeMap<String, String>);
 
 impl Params {
-    pub fn of(url: &Url) -> Result<Self, ConfigError> {
+    /// Those that `take` leaves get a warning, as in Nix.
+    pub fn parse<T>(
+        url: &Url,
+        take: impl FnOnce(&mut Self) -> Result<T, ConfigError>,
+    ) -> Result<T, ConfigError> {
         // Not `query_pairs`, which would turn a `+` into a space.
         let pairs = url.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
         let mut params = Self(pairs.map(|(key, value)| (decode(key), decode(value))).collect());
-        match params.text("store") {
-            Some(dir) if dir.trim_end_matches('/') != narfs_types::STORE_DIR => {
-                Err(ConfigError::new(format_args!("narfs serves only /nix/store, not {dir}")))
-            }
-            _ => Ok(params),
+        if let Some(dir) =
+            params.text("store").filter(|dir| dir.trim_end_matches('/') != narfs_types::STORE_DIR)
+        {
+            return Err(ConfigError::new(format_args!("narfs serves only /nix/store, not {dir}")));
         }
+        let taken = take(&mut params)?;
+        for key in params.0.keys().filter(|key| !IGNORED.contains(&key.as_str())) {
+            tracing::warn!("ignoring the unknown store parameter {key:?}");
+        }
+        Ok(taken)
     }
 
     pub fn text(&mut self, key: &str) -> Option<String> {
@@ -54,12 +62,6 @@ impl Params {
             ConfigError::new(format_args!("expected a whole number, found {text:?}")).within(key)
         };
         self.0.remove(key).map(|text| text.parse().map_err(|_| invalid(text))).transpose()
-    }
-
-    pub fn finish(self) {
-        for key in self.0.keys().filter(|key| !IGNORED.contains(&key.as_str())) {
-            tracing::warn!("ignoring the unknown store parameter {key:?}");
-        }
     }
 }
 

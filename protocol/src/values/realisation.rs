@@ -27,6 +27,8 @@ pub struct Realisation {
     pub signatures: BTreeSet<Signature>,
     /// The realisations that it was built from.
     pub dependent_realisations: BTreeMap<DrvOutput, StorePath>,
+    /// Whether each signature travels as an object, as the newest Nix writes it, or as a string.
+    pub signatures_are_objects: bool,
 }
 
 wire_text!(DrvOutput, Realisation);
@@ -57,7 +59,30 @@ struct JsonForm {
     id: String,
     out_path: String,
     #[serde(default)]
-    signatures: BTreeSet<Signature>,
+    signatures: Vec<JsonSignature>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged, rename_all_fields = "camelCase")]
+enum JsonSignature {
+    Text(Signature),
+    Object { key_name: String, sig: String },
+}
+
+impl JsonSignature {
+    fn new(signature: &Signature, as_object: bool) -> Self {
+        match signature.to_string().split_once(':').filter(|_| as_object) {
+            Some((key_name, sig)) => Self::Object { key_name: key_name.into(), sig: sig.into() },
+            None => Self::Text(signature.clone()),
+        }
+    }
+
+    fn into_signature(self) -> Signature {
+        match self {
+            Self::Text(signature) => signature,
+            Self::Object { key_name, sig } => format!("{key_name}:{sig}").into(),
+        }
+    }
 }
 
 impl FromStr for Realisation {
@@ -70,7 +95,11 @@ impl FromStr for Realisation {
         Ok(Self {
             id: json.id.parse()?,
             out_path: StorePath::from_base_name(&json.out_path)?,
-            signatures: json.signatures,
+            signatures_are_objects: json
+                .signatures
+                .iter()
+                .any(|it| matches!(it, JsonSignature::Object { .. })),
+            signatures: json.signatures.into_iter().map(JsonSignature::into_signature).collect(),
             dependent_realisations: dependents
                 .map(|(id, path)| Ok((id.parse()?, StorePath::from_base_name(path)?)))
                 .collect::<Result<_, ParseError>>()?,
@@ -87,7 +116,11 @@ impl fmt::Display for Realisation {
                 .collect(),
             id: self.id.to_string(),
             out_path: self.out_path.base_name(),
-            signatures: self.signatures.clone(),
+            signatures: self
+                .signatures
+                .iter()
+                .map(|it| JsonSignature::new(it, self.signatures_are_objects))
+                .collect(),
         };
         f.write_str(&serde_json::to_string(&json).map_err(|_| fmt::Error)?)
     }

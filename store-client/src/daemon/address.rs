@@ -110,7 +110,7 @@ impl DaemonAddress {
         match self {
             Self::Socket(path) => {
                 let mut needs = vec![LocalNeed::File(path.clone())];
-                needs.extend(shares_our_mounts(path).await.then_some(LocalNeed::DaemonStore));
+                needs.extend(may_see_our_mounts(path).await.then_some(LocalNeed::DaemonStore));
                 needs
             }
             Self::Ssh(ssh) => {
@@ -124,20 +124,11 @@ impl DaemonAddress {
     }
 }
 
-/// False only if the daemon is known to be in another mount namespace, or is out of reach.
-async fn shares_our_mounts(socket: &std::path::Path) -> bool {
-    let Ok(stream) = UnixStream::connect(socket).await else { return true };
-    // A peer with no number here lives in another container.
-    let Some(pid) = stream.peer_cred().ok().and_then(|peer| peer.pid()).filter(|&pid| pid != 0)
-    else {
-        return false;
-    };
-    // Anyone may read this, and mount ids are never shared between namespaces.
-    let first_mount = |process: &str| {
-        let table = std::fs::read_to_string(format!("/proc/{process}/mountinfo")).ok()?;
-        table.split(' ').next().map(str::to_owned)
-    };
-    first_mount(&pid.to_string()).is_none_or(|theirs| Some(theirs) == first_mount("self"))
+/// A namespace of its own does not shield a daemon, since mounts propagate. Only one that has no
+/// process number here, and so lives outside our container, is surely out of reach.
+async fn may_see_our_mounts(socket: &std::path::Path) -> bool {
+    let peer = UnixStream::connect(socket).await.and_then(|stream| stream.peer_cred());
+    !peer.is_ok_and(|peer| peer.pid() == Some(0))
 }
 
 fn spawn(words: &[String]) -> Result<(Input, Output, Option<Process>), StoreError> {

@@ -1,0 +1,31 @@
+use std::io::{self, Write};
+
+use anyhow::Result;
+use narfs_config::builtin_stores;
+
+use crate::cli::StoreFlags;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Check the configuration, without contacting any store
+    Check(StoreFlags),
+    /// Print each setting in force, and where it came from
+    Show(StoreFlags),
+}
+
+pub fn run(command: Command) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match command {
+        Command::Check(flags) => {
+            let settings = flags.settings()?;
+            settings.check(&builtin_stores())?;
+            writeln!(out, "the configuration is valid")?;
+        }
+        Command::Show(flags) => {
+            for (name, value, origin) in flags.settings()?.describe() {
+                writeln!(out, "{name} = {value}  # {origin}")?;
+            }
+        }
+    }
+    Ok(())
+}

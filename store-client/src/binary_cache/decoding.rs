@@ -1,0 +1,103 @@
+use std::io::{self, BufRead, BufReader, Read};
+
+use bytes::{Buf, Bytes};
+use futures_util::{StreamExt, stream};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+
+use super::Compression;
+use crate::{NarStream, StoreError};
+
+const CHUNK_LEN: u64 = 256 << 10;
+const CHUNKS_IN_FLIGHT: usize = 4;
+
+/// Undoes `layers` in order, on a thread of its own, and stops one byte past `size`.
+pub fn decoded(input: NarStream, mut layers: Vec<Compression>, size: u64) -> NarStream {
+    layers.retain(|layer| *layer != Compression::None);
+    if layers.is_empty() {
+        return input;
+    }
+    let (sender, mut receiver) = mpsc::channel(CHUNKS_IN_FLIGHT);
+    tokio::task::spawn_blocking(move || {
+        let input = Blocking { input, chunk: Bytes::new(), reader: sender.clone() };
+        let result = decode(input, &layers, size, |chunk| sender.blocking_send(Ok(chunk)).is_ok());
+        let explained = result.map_err(|error| {
+            error.downcast().unwrap_or_else(|error| {
+                let names: Vec<_> = layers.iter().map(|layer| layer.name()).collect();
+                StoreError::permanent(format_args!(
+                    "cannot decompress {}: {error}",
+                    names.join(" and ")
+                ))
+            })
+        });
+        // A reader that has gone needs no explanation.
+        explained.err().map(|error| sender.blocking_send(Err(error)))
+    });
+    stream::poll_fn(move |cx| receiver.poll_recv(cx)).boxed()
+}
+
+fn decode(
+    input: Blocking,
+    layers: &[Compression],
+    size: u64,
+    send: impl Fn(Bytes) -> bool,
+) -> io::Result<()> {
+    // No format grows data this much, but each can go on for ever without yielding a byte.
+    let most_compressed = size.saturating_mul(2).saturating_add(1 << 20);
+    let mut reader: Box<dyn BufRead> = Box::new(input);
+    for layer in layers {
+        reader = Box::new(BufReader::new(layer.decoder(Box::new(reader.take(most_compressed)))?));
+    }
+    let mut reader = reader.take(size.saturating_add(1));
+    loop {
+        let mut chunk = vec![0; CHUNK_LEN.min(reader.limit()) as usize];
+        let mut len = 0;
+        while let count @ 1.. = reader.read(&mut chunk[len..])? {
+            len += count;
+        }
+        chunk.truncate(len);
+        if len == 0 || !send(chunk.into()) {
+            return Ok(());
+        }
+    }
+}
+
+struct Blocking {
+    input: NarStream,
+    chunk: Bytes,
+    reader: mpsc::Sender<Result<Bytes, StoreError>>,
+}
+
+impl BufRead for Blocking {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.chunk.is_empty() {
+            let next = Handle::current().block_on(async {
+                tokio::select! {
+                    biased;
+                    next = self.input.next() => next,
+                    () = self.reader.closed() => None,
+                }
+            });
+            match next {
+                Some(chunk) => self.chunk = chunk?,
+                None => {
+                    self.input = stream::empty().boxed();
+                    break;
+                }
+            }
+        }
+        Ok(&self.chunk)
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.chunk.advance(count);
+    }
+}
+
+impl Read for Blocking {
+    fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(output)?;
+        self.consume(count);
+        Ok(count)
+    }
+}

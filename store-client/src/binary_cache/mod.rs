@@ -1,0 +1,194 @@
+//! A binary cache: `nix-cache-info`, a narinfo for each path, and compressed NARs.
+
+mod compression;
+mod decoding;
+mod resume;
+mod writing;
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use narfs_types::{NarInfo, STORE_DIR, StorePathHash};
+use tokio::sync::Mutex;
+
+pub use compression::Compression;
+pub use writing::StagedNar;
+
+use crate::files::{Fetched, Files};
+use crate::{LocalNeed, Meter, NarStream, Offer, Source, SourceOptions, StoreError, Writer};
+
+const CACHE_INFO: &str = "nix-cache-info";
+/// The longest real narinfos have 200 kB.
+const MAX_TEXT_LEN: usize = 8 << 20;
+/// A chain asks all its members for their priority before it asks any for a path.
+const PRIORITY_PATIENCE: Duration = Duration::from_secs(2);
+const PRIORITY_RETRY: Duration = Duration::from_secs(30);
+
+/// A binary cache in a folder, behind HTTP, or in a bucket.
+pub struct BinaryCache {
+    files: Arc<dyn Files>,
+    options: SourceOptions,
+    compression: (Compression, Option<i32>),
+    /// The priority in `nix-cache-info`, once that file has been read and found in order.
+    stated_priority: OnceLock<i64>,
+    priority_asked_at: Mutex<Option<(Instant, i64)>>,
+}
+
+impl BinaryCache {
+    pub(crate) fn new(files: impl Files, options: SourceOptions) -> Self {
+        Self {
+            files: Arc::new(files),
+            options,
+            compression: (Compression::Zstd, None),
+            stated_priority: OnceLock::new(),
+            priority_asked_at: Mutex::default(),
+        }
+    }
+
+    /// Sets how NARs are written; the default is zstd. On reading, each narinfo decides.
+    pub fn with_compression(self, compression: Compression, level: Option<i32>) -> Self {
+        Self { compression: (compression, level), ..self }
+    }
+
+    /// The narinfo under `hash`. `None` only if the cache is in order and has none.
+    pub async fn narinfo(&self, hash: StorePathHash) -> Result<Option<NarInfo>, StoreError> {
+        let name = format!("{hash}.narinfo");
+        match self.small_file(&name, MAX_TEXT_LEN, &Meter::default()).await? {
+            Fetched::Found(bytes) => {
+                let narinfo = String::from_utf8_lossy(&bytes).parse();
+                narinfo.map(Some).map_err(|error| StoreError::permanent(error).context(name))
+            }
+            Fetched::Missing if self.stated_priority.get().is_some() => Ok(None),
+            // S3 says 403 for what is absent, but also for credentials that have just expired.
+            Fetched::Missing | Fetched::Forbidden => self.read_cache_info().await.map(|_| None),
+        }
+    }
+
+    /// A whole file, with any `Content-Encoding` undone.
+    async fn small_file(
+        &self,
+        name: &str,
+        limit: usize,
+        meter: &Meter,
+    ) -> Result<Fetched<Vec<u8>>, StoreError> {
+        let read = async {
+            let mut body = match self.files.get(name, None).await? {
+                Fetched::Found(body) => body,
+                Fetched::Missing => return Ok(Fetched::Missing),
+                Fetched::Forbidden => return Ok(Fetched::Forbidden),
+            };
+            if !body.encodings.is_empty() {
+                body.chunks = decoding::decoded(body.chunks, body.encodings, limit as u64);
+            }
+            let mut bytes = Vec::new();
+            while let Some(chunk) = body.chunks.next().await.transpose()? {
+                meter.add(chunk.len());
+                bytes.extend_from_slice(&chunk);
+                if bytes.len() > limit {
+                    return Err(StoreError::permanent(format_args!(
+                        "it is longer than the limit of {limit} bytes"
+                    )));
+                }
+            }
+            refuse_html(&bytes).map(|()| Fetched::Found(bytes))
+        };
+        read.await.map_err(|error| error.context(name))
+    }
+
+    /// The priority, or `None` for a place that nothing has been written to yet.
+    async fn read_cache_info(&self) -> Result<Option<i64>, StoreError> {
+        let text = match self.small_file(CACHE_INFO, MAX_TEXT_LEN, &Meter::default()).await? {
+            Fetched::Found(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+            Fetched::Missing if self.files.is_writable() => return Ok(None),
+            Fetched::Missing => {
+                return Err(StoreError::permanent(
+                    "it has no nix-cache-info, so it is no binary cache; check the URL",
+                ));
+            }
+            Fetched::Forbidden => {
+                return Err(StoreError::permanent(
+                    "403 Forbidden, even for nix-cache-info; check the credentials",
+                ));
+            }
+        };
+        let value = |key: &str| {
+            text.lines().find_map(|line| Some(line.strip_prefix(key)?.strip_prefix(':')?.trim()))
+        };
+        if let Some(dir) = value("StoreDir").filter(|dir| *dir != STORE_DIR) {
+            return Err(StoreError::permanent(format_args!(
+                "its StoreDir is {dir:?}, and narfs serves only {STORE_DIR}"
+            )));
+        }
+        let priority = value("Priority").and_then(|number| number.parse().ok()).unwrap_or(0);
+        Ok(Some(*self.stated_priority.get_or_init(|| priority)))
+    }
+}
+
+#[async_trait]
+impl Source for BinaryCache {
+    fn name(&self) -> &str {
+        self.files.name()
+    }
+
+    async fn offer(&self, hash: StorePathHash) -> Result<Option<Offer>, StoreError> {
+        Ok(self.narinfo(hash).await?.map(Offer::NarInfo))
+    }
+
+    async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError> {
+        let Offer::NarInfo(narinfo) = offer else {
+            return Err(StoreError::permanent("a binary cache needs a narinfo to find a NAR"));
+        };
+        let compression: Compression = narinfo.compression.parse()?;
+        let mut body = resume::download(self.files.clone(), &narinfo.url, meter).await?;
+        body.encodings.push(compression);
+        Ok(decoding::decoded(body.chunks, body.encodings, narinfo.info.nar_size))
+    }
+
+    fn is_trusted(&self) -> bool {
+        self.options.trusted.unwrap_or(false)
+    }
+
+    async fn priority(&self) -> i64 {
+        let known = || self.options.priority.or(self.stated_priority.get().copied());
+        if let Some(priority) = known() {
+            return priority;
+        }
+        let mut asked_at = self.priority_asked_at.lock().await;
+        if let Some((_, priority)) = asked_at.filter(|(at, _)| at.elapsed() < PRIORITY_RETRY) {
+            return priority;
+        }
+        let priority = match tokio::time::timeout(PRIORITY_PATIENCE, self.read_cache_info()).await {
+            Ok(Ok(stated)) => stated.unwrap_or(0),
+            _ => i64::MAX,
+        };
+        asked_at.insert((Instant::now(), priority)).1
+    }
+
+    fn lookahead(&self) -> usize {
+        self.files.lookahead()
+    }
+
+    fn writer(&self) -> Option<&dyn Writer> {
+        self.files.is_writable().then_some(self)
+    }
+
+    async fn local_needs(&self) -> Vec<LocalNeed> {
+        self.files.local_files().into_iter().map(LocalNeed::File).collect()
+    }
+}
+
+/// Captive portals and proxies answer anything with 200 and a page.
+fn refuse_html(start: &[u8]) -> Result<(), StoreError> {
+    let start = start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start).trim_ascii_start();
+    let opens_with = |tag: &str| {
+        start.get(..tag.len()).is_some_and(|it| it.eq_ignore_ascii_case(tag.as_bytes()))
+    };
+    if ["<!doctype", "<html", "<head", "<body", "<?xml", "<!--"].into_iter().any(opens_with) {
+        return Err(StoreError::permanent(
+            "the answer is an HTML page; is a proxy or a login page in the way?",
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,96 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use futures_util::{StreamExt, stream};
+
+use crate::files::{Body, Fetched, Files};
+use crate::{Meter, StoreError};
+
+/// The pauses before each try to resume. Any progress starts them over.
+const BACK_OFF: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(200)];
+
+/// A NAR's file, picked up where it was cut: by range if the server can, else by skipping.
+pub async fn download(files: Arc<dyn Files>, name: &str, meter: Meter) -> Result<Body, StoreError> {
+    let body = open(&*files, name, 0).await?;
+    let encodings = body.encodings.clone();
+    let download = Download { files, name: name.to_owned(), meter, body, delivered: 0 };
+    let chunks = stream::try_unfold(download, |mut download| async move {
+        Ok(download.next().await?.map(|chunk| (chunk, download)))
+    });
+    Ok(Body { chunks: chunks.boxed(), offset: 0, is_range: false, encodings })
+}
+
+struct Download {
+    files: Arc<dyn Files>,
+    name: String,
+    meter: Meter,
+    body: Body,
+    delivered: u64,
+}
+
+impl Download {
+    async fn next(&mut self) -> Result<Option<Bytes>, StoreError> {
+        let mut result = self.next_new().await;
+        for pause in BACK_OFF {
+            let Some(error) =
+                result.as_ref().err().filter(|error| error.is_transient() && self.delivered > 0)
+            else {
+                break;
+            };
+            tracing::debug!(
+                "resuming a download from {} at byte {}: {error}",
+                self.files.name(),
+                self.delivered
+            );
+            tokio::time::sleep(pause).await;
+            // A range of an encoded answer is not a range of the bytes that we have.
+            let from = if self.body.encodings.is_empty() { self.delivered } else { 0 };
+            result = async {
+                let body = open(&*self.files, &self.name, from).await?;
+                if body.encodings != self.body.encodings {
+                    return Err(StoreError::transient(
+                        "the file's encoding changed in mid-download",
+                    ));
+                }
+                self.body = body;
+                self.next_new().await
+            }
+            .await;
+        }
+        result
+    }
+
+    async fn next_new(&mut self) -> Result<Option<Bytes>, StoreError> {
+        while let Some(mut chunk) = self.body.chunks.next().await.transpose()? {
+            self.meter.add(chunk.len());
+            let seen = self.delivered.checked_sub(self.body.offset);
+            let seen =
+                seen.ok_or_else(|| StoreError::transient("the server sent the wrong range"))?;
+            self.body.offset += chunk.len() as u64;
+            if seen < chunk.len() as u64 {
+                if self.delivered == 0 {
+                    super::refuse_html(&chunk)?;
+                }
+                chunk.advance(seen as usize);
+                self.delivered += chunk.len() as u64;
+                return Ok(Some(chunk));
+            }
+        }
+        Ok(None)
+    }
+}
+
+async fn open(files: &dyn Files, name: &str, from: u64) -> Result<Body, StoreError> {
+    // The name may be a signed URL, whose query is a secret.
+    let shown = name.split('?').next().and_then(|name| name.rsplit('/').next()).unwrap_or_default();
+    let fetched = files.get(name, (from > 0).then_some(from..u64::MAX)).await;
+    match fetched.map_err(|error| error.context(shown))? {
+        Fetched::Found(body) => Ok(body),
+        // The narinfo may be out of date, which another round will show.
+        Fetched::Missing => Err(StoreError::transient(format_args!(
+            "the narinfo names {shown}, which is missing (404)"
+        ))),
+        Fetched::Forbidden => Err(StoreError::transient(format_args!("{shown}: 403 Forbidden"))),
+    }
+}

@@ -1,0 +1,121 @@
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use narfs_types::{HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, Signature, StorePath};
+
+use super::{BinaryCache, CACHE_INFO, Compression};
+use crate::{NarFile, StoreError, Writer, nar_chunks};
+
+/// A compressed NAR on its way into a cache. It has no name yet, so a crash leaves nothing.
+pub struct StagedNar {
+    file: File,
+    hasher: Hasher,
+    len: u64,
+}
+
+impl Write for StagedNar {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let len = self.file.write(bytes)?;
+        self.hasher.update(&bytes[..len]);
+        self.len += len as u64;
+        Ok(len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl BinaryCache {
+    /// An empty file to compress a NAR into.
+    pub fn stage_nar(&self) -> Result<StagedNar, StoreError> {
+        Ok(StagedNar {
+            file: self.files.staging_file()?,
+            hasher: Hasher::new(HashAlgo::Sha256),
+            len: 0,
+        })
+    }
+
+    /// Stores a NAR under its file hash. The path is not visible until its narinfo is put too.
+    pub async fn put_nar(
+        &self,
+        info: &PathInfo,
+        nar: StagedNar,
+        compression: Compression,
+    ) -> Result<NarInfo, StoreError> {
+        self.set_up().await?;
+        let (hash, (name, extension)) = (nar.hasher.finish(), compression.name_and_extension());
+        let mut narinfo = NarInfo::new(
+            info.clone(),
+            format!("nar/{}.nar{extension}", hash.to_nixbase32()),
+            name.into(),
+        );
+        (narinfo.file_hash, narinfo.file_size) = (Some(hash), Some(nar.len));
+        self.files.put(&narinfo.url, nar.file).await?;
+        Ok(narinfo)
+    }
+
+    /// Makes a path visible, in one step.
+    pub async fn put_narinfo(&self, narinfo: &NarInfo) -> Result<(), StoreError> {
+        self.put_file(
+            &format!("{}.narinfo", narinfo.info.path.hash()),
+            narinfo.to_string().as_bytes(),
+        )
+        .await
+    }
+
+    /// Stores a small file, in one step.
+    pub async fn put_file(&self, name: &str, contents: &[u8]) -> Result<(), StoreError> {
+        let mut file = self.files.staging_file()?;
+        file.write_all(contents)?;
+        self.files.put(name, file).await
+    }
+
+    async fn set_up(&self) -> Result<(), StoreError> {
+        if self.stated_priority.get().is_none() && self.read_cache_info().await?.is_none() {
+            self.put_file(CACHE_INFO, format!("StoreDir: {STORE_DIR}\n").as_bytes()).await?;
+            self.stated_priority.get_or_init(|| 0);
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Writer for BinaryCache {
+    fn expect_writes(&self) {
+        self.files.expect_writes();
+    }
+
+    async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
+        let ((compression, level), mut staged) = (self.compression, self.stage_nar()?);
+        let staged = tokio::task::spawn_blocking(move || {
+            let write = |out: &mut dyn Write| {
+                nar_chunks(&*nar).try_for_each(|chunk| out.write_all(&chunk?))
+            };
+            compression.encode(level, &mut staged, write).map(|()| staged)
+        });
+        let mut narinfo = self.put_nar(info, staged.await??, compression).await?;
+        // What we replace may be damaged, or signed by keys that others rely on.
+        if let Ok(Some(earlier)) = self.narinfo(info.path.hash()).await
+            && earlier.info.fingerprint() == info.fingerprint()
+        {
+            narinfo.info.signatures.extend(earlier.info.signatures);
+        }
+        self.put_narinfo(&narinfo).await
+    }
+
+    async fn add_signatures(
+        &self,
+        path: &StorePath,
+        signatures: &BTreeSet<Signature>,
+    ) -> Result<(), StoreError> {
+        let narinfo = self.narinfo(path.hash()).await?.filter(|narinfo| narinfo.info.path == *path);
+        let mut narinfo = narinfo
+            .ok_or_else(|| StoreError::permanent(format_args!("it does not have {path}")))?;
+        narinfo.info.signatures.extend(signatures.iter().cloned());
+        self.put_narinfo(&narinfo).await
+    }
+}

@@ -1,0 +1,185 @@
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use percent_encoding::percent_decode_str;
+use reqwest::header::{CONTENT_ENCODING, CONTENT_RANGE, HeaderName, LOCATION, RANGE, RETRY_AFTER};
+use reqwest::{Response, Url};
+
+use super::http_client::Clients;
+use super::{Body, Fetched, Files, Netrc, watched, with_causes, within};
+use crate::{BinaryCache, Compression, SourceOptions, StoreError};
+
+const MAX_REDIRECTS: usize = 10;
+/// A program is waiting, so a server's wish for a pause is granted only so far.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(5);
+const MAX_DISCARDED_LEN: u64 = 16 << 10;
+
+/// Where an HTTP cache is, and how to get in.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct HttpOptions {
+    /// The cache's base. Credentials in it beat those of `netrc`.
+    pub url: Url,
+    /// Passwords by host.
+    pub netrc: Netrc,
+    /// The PEM files of a client certificate and its key, if the server wants one.
+    pub identity: Vec<PathBuf>,
+}
+
+impl HttpOptions {
+    /// The options for a cache that needs no more than its URL.
+    pub fn new(url: Url) -> Self {
+        Self { url, netrc: Netrc::default(), identity: Vec::new() }
+    }
+}
+
+struct Http {
+    name: String,
+    /// Ends in a slash, and holds no credentials.
+    base: Url,
+    credentials: Option<(String, String)>,
+    netrc: Netrc,
+    clients: Clients,
+    timeout: Duration,
+}
+
+impl BinaryCache {
+    /// The cache behind an `http://` or `https://` URL.
+    pub fn http(http: HttpOptions, options: SourceOptions) -> Self {
+        let HttpOptions { url: mut base, netrc, identity } = http;
+        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let credentials = match (base.username(), base.password()) {
+            ("", None) => netrc
+                .credentials(base.host_str().unwrap_or_default())
+                .map(|(a, b)| (a.into(), b.into())),
+            (user, password) => Some((decode(user), decode(password.unwrap_or_default()))),
+        };
+        // These fail only for URLs that cannot have credentials.
+        let _ = (base.set_username(""), base.set_password(None));
+        base.set_query(None);
+        base.set_fragment(None);
+        base.set_path(&format!("{}/", base.path().trim_end_matches('/')));
+        let name = base.as_str().trim_end_matches('/').to_owned();
+        let clients = Clients::with_identity(identity);
+        Self::new(
+            Http { name, base, credentials, netrc, clients, timeout: options.timeout },
+            options,
+        )
+    }
+}
+
+impl Http {
+    /// Our credentials go to our origin, or to its host over HTTPS. Another host gets only its own.
+    fn credentials_for(&self, url: &Url) -> Option<(&str, &str)> {
+        if url.host() != self.base.host() {
+            return self.netrc.named(url.host_str()?);
+        }
+        let is_upgrade =
+            url.scheme() == "https" && url.port().is_none() && self.base.port().is_none();
+        let (user, password) = self.credentials.as_ref()?;
+        (url.origin() == self.base.origin() || is_upgrade).then_some((user, password))
+    }
+
+    async fn send(&self, url: &Url, range: Option<&Range<u64>>) -> Result<Response, StoreError> {
+        if !matches!(url.scheme(), "http" | "https") {
+            return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
+        }
+        let mut request = self.clients.get(url.scheme() == "https").await?.get(url.clone());
+        if let Some((user, password)) = self.credentials_for(url) {
+            request = request.basic_auth(user, Some(password));
+        }
+        request = match range {
+            Some(Range { start, end: u64::MAX }) => {
+                request.header(RANGE, format!("bytes={start}-"))
+            }
+            Some(Range { start, end }) => {
+                request.header(RANGE, format!("bytes={start}-{}", end - 1))
+            }
+            None => request,
+        };
+        within(self.timeout, request.send()).await?.map_err(network_error)
+    }
+
+    fn body(&self, response: Response) -> Result<Body, StoreError> {
+        let is_range = response.status() == 206;
+        let start = header(&response, CONTENT_RANGE)
+            .and_then(|it| it.strip_prefix("bytes ")?.split('-').next()?.parse().ok());
+        let offset = if is_range { start.filter(|&start| start < 1 << 63) } else { Some(0) };
+        Ok(Body {
+            offset: offset
+                .ok_or_else(|| StoreError::transient("the server sent a range, but not which"))?,
+            is_range,
+            encodings: Compression::of_content_encoding(
+                header(&response, CONTENT_ENCODING).unwrap_or_default(),
+            )?,
+            chunks: watched(
+                response.bytes_stream().map(|chunk| chunk.map_err(network_error)),
+                self.timeout,
+            ),
+        })
+    }
+}
+
+#[async_trait]
+impl Files for Http {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    async fn get(
+        &self,
+        name: &str,
+        range: Option<Range<u64>>,
+    ) -> Result<Fetched<Body>, StoreError> {
+        let invalid = |error| StoreError::permanent(format_args!("invalid URL: {error}"));
+        let mut url = self.base.join(name).map_err(invalid)?;
+        for _ in 0..=MAX_REDIRECTS {
+            let response = self.send(&url, range.as_ref()).await?;
+            let status = response.status();
+            if matches!(status.as_u16(), 200 | 206) {
+                return self.body(response).map(Fetched::Found);
+            }
+            let location = header(&response, LOCATION).map(|location| url.join(location));
+            let pause = header(&response, RETRY_AFTER).and_then(|seconds| seconds.parse().ok());
+            // Only a connection whose answer was read can be used again.
+            if response.content_length().is_some_and(|len| len <= MAX_DISCARDED_LEN) {
+                let _ = within(self.timeout, response.bytes()).await;
+            }
+            match (status.as_u16(), location) {
+                (301 | 302 | 303 | 307 | 308, Some(location)) => url = location.map_err(invalid)?,
+                (404 | 410, _) => return Ok(Fetched::Missing),
+                (403, _) => return Ok(Fetched::Forbidden),
+                (401, _) => {
+                    return Err(StoreError::permanent(
+                        "401 Unauthorized; put the login and password in the netrc file",
+                    ));
+                }
+                (408 | 416 | 429 | 500 | 502..=504 | 506..=510 | 512.., _) => {
+                    tokio::time::sleep(
+                        Duration::from_secs(pause.unwrap_or(0)).min(MAX_RETRY_AFTER),
+                    )
+                    .await;
+                    return Err(StoreError::transient(status));
+                }
+                _ => return Err(StoreError::permanent(status)),
+            }
+        }
+        Err(StoreError::permanent("more than 10 redirects"))
+    }
+
+    fn local_files(&self) -> Vec<PathBuf> {
+        self.clients.local_files(self.base.scheme() == "https")
+    }
+}
+
+fn header(response: &Response, name: HeaderName) -> Option<&str> {
+    response.headers().get(name)?.to_str().ok()
+}
+
+/// The URL is left out, since a redirect may have put a token in it.
+fn network_error(error: reqwest::Error) -> StoreError {
+    StoreError::transient(with_causes(&error.without_url()))
+}

@@ -1,0 +1,112 @@
+//! The places that hold a binary cache's files.
+
+mod aws;
+mod folder;
+mod http;
+mod http_client;
+mod netrc;
+mod s3;
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+
+pub use http::HttpOptions;
+pub use netrc::Netrc;
+pub use s3::S3Options;
+
+use crate::{Compression, NarStream, StoreError};
+
+/// How many narinfos are asked for at once over a network.
+const NETWORK_LOOKAHEAD: usize = 32;
+
+#[async_trait]
+pub trait Files: Send + Sync + 'static {
+    fn name(&self) -> &str;
+
+    /// A file, or part of it; a range that ends at `u64::MAX` is open. The range may be ignored.
+    async fn get(&self, name: &str, range: Option<Range<u64>>)
+    -> Result<Fetched<Body>, StoreError>;
+
+    fn lookahead(&self) -> usize {
+        NETWORK_LOOKAHEAD
+    }
+
+    fn local_files(&self) -> Vec<PathBuf>;
+
+    fn is_writable(&self) -> bool {
+        false
+    }
+
+    fn expect_writes(&self) {}
+
+    /// A nameless file to fill and `put`. /tmp is often memory, and NARs can be large.
+    fn staging_file(&self) -> io::Result<File> {
+        let on_disk = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
+        tempfile::tempfile_in(on_disk).or_else(|_| tempfile::tempfile())
+    }
+
+    /// Stores a file durably, in one step.
+    async fn put(&self, _name: &str, _contents: File) -> Result<(), StoreError> {
+        Err(StoreError::permanent("it cannot be written to"))
+    }
+}
+
+pub enum Fetched<T> {
+    Found(T),
+    Missing,
+    Forbidden,
+}
+
+pub struct Body {
+    pub chunks: NarStream,
+    /// Where in the file the next chunk starts.
+    pub offset: u64,
+    /// Whether the server honoured a range.
+    #[allow(dead_code)]
+    pub is_range: bool,
+    /// The content encodings to undo, in order.
+    pub encodings: Vec<Compression>,
+}
+
+async fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Result<T, StoreError> {
+    let result = tokio::time::timeout(timeout, work).await;
+    result.map_err(|_| {
+        StoreError::transient(format_args!("timed out: nothing moved for {timeout:?}"))
+    })
+}
+
+/// Fails a body that stalls, and never one that moves.
+fn watched(
+    chunks: impl Stream<Item = Result<Bytes, StoreError>> + Send + 'static,
+    timeout: Duration,
+) -> NarStream {
+    let watched = stream::try_unfold(chunks.boxed(), move |mut chunks| async move {
+        Ok(within(timeout, chunks.next()).await?.transpose()?.map(|chunk| (chunk, chunks)))
+    });
+    watched.boxed()
+}
+
+/// An error and its causes, on one line.
+fn with_causes(error: &dyn std::error::Error) -> String {
+    let causes = std::iter::successors(error.source(), |cause| cause.source());
+    causes.map(ToString::to_string).fold(error.to_string(), |text, cause| {
+        if text.contains(&cause) { text } else { format!("{text}: {cause}") }
+    })
+}
+
+/// A narinfo's URL as a path inside the cache. It is unsigned, so it must not lead elsewhere.
+fn inside_cache(name: &str) -> Result<String, StoreError> {
+    let name = percent_encoding::percent_decode_str(name.split('?').next().unwrap_or_default())
+        .decode_utf8_lossy();
+    if name.starts_with('/') || name.contains("://") || name.split('/').any(|part| part == "..") {
+        return Err(StoreError::permanent("the URL in the narinfo leads out of the cache"));
+    }
+    Ok(name.trim_start_matches("./").to_owned())
+}

@@ -1,0 +1,252 @@
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::client::{HttpClient, HttpConnector};
+use object_store::path::Path;
+use object_store::{
+    Attribute, ClientOptions, GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutPayload,
+    RetryConfig,
+};
+use tokio::sync::OnceCell;
+
+use super::aws::{Profile, variable};
+use super::http_client::Clients;
+use super::{Body, Fetched, Files, inside_cache, watched, with_causes, within};
+use crate::{BinaryCache, Compression, SourceOptions, StoreError};
+
+const PART_LEN: u64 = 8 << 20;
+const MAX_PARTS: u64 = 10_000;
+/// An upload's progress cannot be seen, so each part gets the timeout once for each of these.
+const SLOWEST_UPLOAD: u64 = 256 << 10;
+const UPLOAD_BACK_OFF: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
+
+/// Where a bucket is. What is left out comes from AWS's variables and profiles.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct S3Options {
+    /// The bucket.
+    pub bucket: String,
+    /// The folder of the cache in it.
+    pub prefix: String,
+    /// The region; the default is `us-east-1`.
+    pub region: Option<String>,
+    /// A server other than AWS's.
+    pub endpoint: Option<String>,
+    /// The scheme for an endpoint that has none; the default is `https`.
+    pub scheme: Option<String>,
+    /// The profile, which beats the variables.
+    pub profile: Option<String>,
+    /// Whether the bucket is part of the host name. By default it is, at AWS, if it has no dot.
+    pub virtual_hosted: Option<bool>,
+    /// Whether a cloud metadata service may be asked for credentials.
+    pub instance_credentials: bool,
+}
+
+struct Bucket {
+    name: String,
+    prefix: String,
+    builder: AmazonS3Builder,
+    needs_tls: bool,
+    clients: Clients,
+    store: OnceCell<AmazonS3>,
+    timeout: Duration,
+}
+
+impl BinaryCache {
+    /// The cache in a bucket: `s3://`. Reads the AWS profile, and contacts nobody.
+    pub fn s3(s3: S3Options, options: SourceOptions) -> Result<Self, StoreError> {
+        let is_name = |text: &str| {
+            !text.is_empty()
+                && text.bytes().all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c))
+        };
+        let profile = Profile::load(s3.profile.as_deref())?;
+        let region = s3.region.or_else(|| {
+            variable("AWS_REGION").or(variable("AWS_DEFAULT_REGION")).or(profile.get("region"))
+        });
+        let region = region.unwrap_or_else(|| "us-east-1".into());
+        if !is_name(&s3.bucket) || !is_name(&region) {
+            return Err(StoreError::permanent(
+                "a bucket or region may hold only letters, digits and . - _",
+            ));
+        }
+        let endpoint = s3.endpoint.or_else(|| {
+            variable("AWS_ENDPOINT_URL_S3")
+                .or(variable("AWS_ENDPOINT_URL"))
+                .or(profile.get("endpoint_url"))
+        });
+        let virtual_hosted =
+            s3.virtual_hosted.unwrap_or(endpoint.is_none() && !s3.bucket.contains('.'));
+        let endpoint = endpoint.unwrap_or_else(|| format!("s3.{region}.amazonaws.com"));
+        let (scheme, host) = endpoint
+            .split_once("://")
+            .unwrap_or((s3.scheme.as_deref().unwrap_or("https"), &endpoint));
+        let bucket_label = if virtual_hosted { format!("{}.", s3.bucket) } else { String::new() };
+        let url = reqwest::Url::parse(&format!("{scheme}://{bucket_label}{host}")).ok();
+        let url = url.filter(|url| {
+            matches!(url.scheme(), "http" | "https")
+                && url.username().is_empty()
+                && url.password().is_none()
+        });
+        let url = url.ok_or_else(|| {
+            StoreError::permanent("the endpoint must be an http or https URL without credentials")
+        })?;
+        let builder = AmazonS3Builder::new()
+            .with_bucket_name(&s3.bucket)
+            .with_region(region)
+            .with_endpoint(url.as_str().trim_end_matches('/'))
+            .with_virtual_hosted_style_request(virtual_hosted)
+            .with_allow_http(true)
+            .with_retry(RetryConfig { max_retries: 0, ..Default::default() });
+        let prefix = s3.prefix.trim_matches('/').to_owned();
+        let bucket = Bucket {
+            name: format!("s3://{}/{prefix}", s3.bucket).trim_end_matches('/').to_owned(),
+            prefix,
+            builder: profile.log_in(builder, s3.instance_credentials)?,
+            needs_tls: url.scheme() == "https" || variable("AWS_ROLE_ARN").is_some(),
+            clients: Clients::default(),
+            store: OnceCell::new(),
+            timeout: options.timeout,
+        };
+        Ok(Self::new(bucket, options))
+    }
+}
+
+#[derive(Debug)]
+struct OurClient(reqwest::Client);
+
+impl HttpConnector for OurClient {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.0.clone()))
+    }
+}
+
+impl Bucket {
+    async fn locate(&self, name: &str) -> Result<(&AmazonS3, Path), StoreError> {
+        let store = self.store.get_or_try_init(async || {
+            let client = OurClient(self.clients.get(self.needs_tls).await?.clone());
+            self.builder.clone().with_http_connector(client).build().map_err(explain)
+        });
+        let key = Path::parse(format!("{}/{}", self.prefix, inside_cache(name)?));
+        Ok((store.await?, key.map_err(StoreError::permanent)?))
+    }
+
+    async fn upload(&self, name: &str, contents: &Arc<File>) -> Result<(), StoreError> {
+        let ((store, key), len) = (self.locate(name).await?, contents.metadata()?.len());
+        let part_len = PART_LEN.max(len.div_ceil(MAX_PARTS));
+        let patience = self.timeout.saturating_mul(1 + (part_len.min(len) / SLOWEST_UPLOAD) as u32);
+        let part = |offset: u64| {
+            let (contents, mut bytes) =
+                (contents.clone(), vec![0; part_len.min(len - offset) as usize]);
+            tokio::task::spawn_blocking(move || {
+                contents.read_exact_at(&mut bytes, offset).map(|()| PutPayload::from(bytes))
+            })
+        };
+        if len <= part_len {
+            return within(patience, store.put(&key, part(0).await??))
+                .await?
+                .map(drop)
+                .map_err(explain);
+        }
+        let mut upload = within(self.timeout, store.put_multipart(&key)).await?.map_err(explain)?;
+        let result = async {
+            for offset in (0..len).step_by(part_len as usize) {
+                within(patience, upload.put_part(part(offset).await??)).await?.map_err(explain)?;
+            }
+            within(patience, upload.complete()).await?.map(drop).map_err(explain)
+        }
+        .await;
+        if result.is_err() {
+            // The first failure is the one to report.
+            let _ = within(self.timeout, upload.abort()).await;
+        }
+        result
+    }
+}
+
+#[async_trait]
+impl Files for Bucket {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    async fn get(
+        &self,
+        name: &str,
+        range: Option<Range<u64>>,
+    ) -> Result<Fetched<Body>, StoreError> {
+        let (store, key) = self.locate(name).await?;
+        let is_range = range.is_some();
+        let range = range.map(|it| {
+            if it.end == u64::MAX { GetRange::Offset(it.start) } else { GetRange::Bounded(it) }
+        });
+        let object = match within(
+            self.timeout,
+            store.get_opts(&key, GetOptions { range, ..Default::default() }),
+        )
+        .await?
+        {
+            Ok(object) => object,
+            Err(object_store::Error::NotFound { source, .. })
+                if !source.to_string().contains("NoSuchBucket") =>
+            {
+                return Ok(Fetched::Missing);
+            }
+            // Any code but this one blames the credentials, and says how.
+            Err(object_store::Error::PermissionDenied { source, .. })
+                if error_code(&source.to_string()).is_none_or(|code| code == "AccessDenied") =>
+            {
+                return Ok(Fetched::Forbidden);
+            }
+            Err(error) => return Err(explain(error)),
+        };
+        let encoding = object.attributes.get(&Attribute::ContentEncoding).map_or("", AsRef::as_ref);
+        Ok(Fetched::Found(Body {
+            offset: object.range.start,
+            is_range,
+            encodings: Compression::of_content_encoding(encoding)?,
+            chunks: watched(object.into_stream().map(|chunk| chunk.map_err(explain)), self.timeout),
+        }))
+    }
+
+    fn local_files(&self) -> Vec<PathBuf> {
+        self.clients.local_files(self.needs_tls)
+    }
+
+    fn is_writable(&self) -> bool {
+        true
+    }
+
+    async fn put(&self, name: &str, contents: File) -> Result<(), StoreError> {
+        let contents = Arc::new(contents);
+        let mut result = self.upload(name, &contents).await;
+        for pause in UPLOAD_BACK_OFF {
+            if result.as_ref().is_err_and(StoreError::is_transient) {
+                tokio::time::sleep(pause).await;
+                result = self.upload(name, &contents).await;
+            }
+        }
+        result.map_err(|error| error.context(name))
+    }
+}
+
+fn error_code(text: &str) -> Option<&str> {
+    text.split_once("<Code>")?.1.split('<').next()
+}
+
+/// Of an error's body only the code is kept, since the rest may quote the request and its token.
+fn explain(error: object_store::Error) -> StoreError {
+    let text = with_causes(&error);
+    let start = text.split(['<', '?']).next().unwrap_or_default().trim_end_matches([' ', ':']);
+    let message = error_code(&text).map_or(start.to_owned(), |code| format!("{start}: {code}"));
+    match error {
+        object_store::Error::Generic { .. } => StoreError::transient(message),
+        _ => StoreError::permanent(message),
+    }
+}
