@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 
 from harness.lab import Lab
 
-from . import daemon, footprint, warm
+from . import binary_cache, daemon, footprint, hashing, warm
 from .report import Row
 
 GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
     "warm": warm.measure,
     "daemon": daemon.measure,
     "footprint": footprint.measure,
+    "http": binary_cache.measure,
+    "sha256": hashing.measure,
 }

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -107,12 +108,12 @@ class Lab(contextlib.ExitStack):
             words, env=environment, stdin=stdin, stdout=pipe, stderr=pipe, text=True
         ) as process:
             # `communicate(timeout=)` polls for the exit, which would round timings up.
-            signal.signal(signal.SIGALRM, lambda *_: process.kill())
-            signal.alarm(COMMAND_TIMEOUT)
+            watchdog = threading.Timer(COMMAND_TIMEOUT, process.kill)
+            watchdog.start()
             try:
                 output, errors = process.communicate()
             finally:
-                signal.alarm(0)
+                watchdog.cancel()
                 process.kill()
         if process.returncode:
             command = " ".join(words)[:500]

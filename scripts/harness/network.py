@@ -1,0 +1,80 @@
+"""Servers for binary caches, and a slow link to them, all on loopback."""
+
+import os
+import socket
+import sys
+from pathlib import Path
+
+from .lab import DEV, SCRIPTS, Lab
+
+NGINX_CONF = """
+daemon off;
+master_process off;
+{user}
+pid {work}/pid;
+events {{ worker_connections 1024; }}
+http {{
+  access_log off;
+  sendfile on;
+  keepalive_requests 100000;
+  client_body_temp_path {work}; proxy_temp_path {work}; fastcgi_temp_path {work};
+  uwsgi_temp_path {work}; scgi_temp_path {work};
+  server {{ listen 127.0.0.1:{port}; root "{root}"; }}
+}}
+"""
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def url(port: int) -> str:
+    return f"http://127.0.0.1:{port}"
+
+
+def nginx(lab: Lab, root: Path) -> int:
+    """Serves the folder until the lab closes, and returns the port."""
+    work, port = lab.folder("nginx"), free_port()
+    # Root's nginx would otherwise hand its folders to nobody.
+    user = "user root;" if os.geteuid() == 0 else ""
+    (work / "conf").write_text(NGINX_CONF.format(user=user, work=work, port=port, root=root))
+    command = ["nginx", "-e", "stderr", "-p", work, "-c", work / "conf"]
+    lab.enter_context(lab.server(*command, ready=lambda: listening(port)))
+    return port
+
+
+def s3_server(lab: Lab, root: Path) -> int:
+    """Serves each folder of `root` as a bucket, to the lab's commands, and returns the port."""
+    port, key, secret = free_port(), "test-key", "test-secret"
+    lab.environment.update(AWS_ACCESS_KEY_ID=key, AWS_SECRET_ACCESS_KEY=secret)
+    command = [DEV / "tools/bin/s3s-fs", "--host", "127.0.0.1", "--port", port, root]
+    keys = ["--access-key", key, "--secret-key", secret]
+    lab.enter_context(lab.server(*command, *keys, ready=lambda: listening(port)))
+    return port
+
+
+def s3_url(port: int, bucket: str) -> str:
+    return f"s3://{bucket}?endpoint=127.0.0.1:{port}&scheme=http"
+
+
+class SlowLink:
+    """Stands before the server at `target` until the lab closes."""
+
+    def __init__(self, lab: Lab, target: int, mbit: int, rtt_ms: int = 20) -> None:
+        port = free_port()
+        self.url = url(port)
+        self.name = f"{mbit // 1000} Gbit/s" if mbit % 1000 == 0 else f"{mbit} Mbit/s"
+        self.count = lab.path("count")
+        command = [sys.executable, SCRIPTS / "slow-link", port, target, "--count", self.count]
+        shape = ["--mbit", mbit, "--rtt-ms", rtt_ms]
+        lab.enter_context(lab.server(*command, *shape, ready=lambda: listening(port)))
+
+    def carried(self) -> int:
+        """The bytes that the server has sent so far, headers included."""
+        return int(self.count.read_text())
