@@ -3,12 +3,18 @@
 mod support;
 
 mod bad_daemons;
+mod binary_caches;
 mod cache;
+mod composition;
+mod configuration;
 mod daemons;
+mod http;
+mod http_faults;
 mod lifecycle;
 mod lookups;
 mod nar_command;
 mod outages;
 mod prefetch;
+mod s3;
 mod semantics;
 mod usage;

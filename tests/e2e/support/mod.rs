@@ -1,18 +1,23 @@
 //! The harness: a scratch world for each test, and the servers and mounts in it.
 
+mod binary_cache;
 mod fake_daemon;
+mod fake_http;
 mod lab;
 mod mount;
 mod nix;
 mod process;
 mod relay;
+mod servers;
 mod sshd;
 #[path = "../../../nar/tests/all/tree.rs"]
 mod tree;
 
 use std::time::{Duration, Instant};
 
+pub use binary_cache::*;
 pub use fake_daemon::*;
+pub use fake_http::*;
 pub use lab::*;
 pub use mount::*;
 pub use narfs_types::StorePath;
@@ -21,6 +26,7 @@ pub use process::*;
 pub use relay::*;
 pub use rustix::io::Errno;
 pub use rustix::process::Signal;
+pub use servers::*;
 pub use sshd::*;
 pub use tree::*;
 

@@ -1,0 +1,5 @@
+//! The registry, store URLs and units.
+
+mod registry;
+mod stores;
+mod units;

@@ -1,0 +1,119 @@
+//! Stores made of stores.
+
+use crate::support::*;
+
+fn combined(lab: &Lab, near: impl ToString, far: impl ToString) -> String {
+    let (near, far) = (near.to_string(), far.to_string());
+    let config = format!("[stores.root]\ntype = 'combined'\nnear = '{near}'\nfar = '{far}'\n");
+    format!("--config {}", lab.write(&lab.fresh("config"), config))
+}
+
+with_each_nix!(what_far_delivers_is_written_to_near_where_stock_nix_reads_it);
+fn what_far_delivers_is_written_to_near_where_stock_nix_reads_it(nix: Nix) {
+    let lab = Lab::new();
+    let Upstream { cache, store, key, paths } = need!(Upstream::numbered(&lab, 1));
+    let top = store.add_referring("top", &Tree::file(noise(1, MIB)), &[&paths[0]]);
+    store.sign_all(&key);
+    cache.fill(&store, "xz");
+    let near = BinaryCache::at(&lab, &lab.mkdir("near"));
+    lab.run(&format!("narfs prefetch --closure {top} {} {key}", combined(&lab, &near, &cache)))
+        .ok();
+    assert_mentions(&lab.read("near/nix-cache-info"), &["StoreDir: /nix/store"]);
+
+    let copy = nix.store(&lab);
+    copy.sh(&format!(
+        "nix copy --from {near} --to $NIX_REMOTE --trusted-public-keys {} {top}",
+        key.public
+    ))
+    .ok();
+    assert_eq!(lab.read(&copy.real(&paths[0])), "0");
+}
+
+#[test]
+fn near_is_read_first_and_a_mount_writes_through_too() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let (near, far) = (BinaryCache::at(&lab, "not-yet-there"), FakeHttp::serving(&cache.dir));
+    let config =
+        format!("[stores.default]\ntype = 'combined'\nlocal = '{near}'\nremote = '{far}'\n");
+    let flags = format!("--config {} {key}", lab.write("config.toml", config));
+    let first = lab.mount(&flags);
+    assert_eq!(first.touch(path_named("absent")), Err(Errno::NOENT));
+    assert_eq!(first.read(&paths[0]), Ok("0".into()));
+    wait_until("near has it", || near.has(&paths[0]));
+    assert_eq!(lab.mount(&format!("{flags} --cache-dir other")).read(&paths[0]), Ok("0".into()));
+    assert_eq!(far.requests(Request::is_for_nar).len(), 1);
+}
+
+#[test]
+fn only_what_was_verified_is_written_through_and_a_bad_near_is_passed_over() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 2));
+    let spoiled = cache.duplicate();
+    spoiled.replace_nar(&paths[0], "none", Tree::file("X").nar());
+    spoiled.set_field(&paths[1], "Sig", "");
+    let (near, both) = (BinaryCache::at(&lab, "near"), format!("{} {}", paths[0], paths[1]));
+    lab.run(&format!("narfs prefetch {both} {} {key}", combined(&lab, &near, &spoiled)))
+        .fails(1, &[]);
+    assert!(near.paths().is_empty() && lab.list("near/nar").is_empty());
+
+    let mount = lab.mount(&format!("{} {key}", combined(&lab, &spoiled, &cache)));
+    assert_eq!([mount.read(&paths[0]), mount.read(&paths[1])], [Ok("0".into()), Ok("1".into())]);
+}
+
+#[test]
+fn a_failed_write_through_is_logged_and_fails_no_read() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 2));
+    lab.write("near/nix-cache-info", "StoreDir: /nix/store\n");
+    lab.write("near/nar", "a file where a folder must go");
+    let flags = format!("{} {key}", combined(&lab, BinaryCache::at(&lab, "near"), &cache));
+    let mount = lab.mount(&flags);
+    assert_eq!(mount.read(&paths[0]), Ok("0".into()));
+    wait_until("the failure is logged", || mount.log().contains("/near"));
+    lab.run(&format!("narfs prefetch {} {flags}", paths[1])).ok();
+}
+
+#[test]
+fn memory_as_near_keeps_what_the_disk_cache_has_lost() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let far = FakeHttp::serving(&cache.dir);
+    let mount = lab.mount(&format!("{} {key}", combined(&lab, "memory://", &far)));
+    mount.touch(&paths[0]).unwrap();
+    far.meddle(|_, response| *response = Response::new(500, ""));
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    lab.write(&lab.cache_entry(&paths[0]), "");
+    assert_eq!(mount.read(&paths[0]), Ok("0".into()));
+}
+
+#[test]
+fn sources_are_asked_by_priority_and_then_in_the_order_given() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let server = |priority| {
+        let copy = cache.duplicate();
+        lab.write(&format!("{}/nix-cache-info", copy.dir), format!("Priority: {priority}\n"));
+        FakeHttp::serving(&copy.dir)
+    };
+    for (priorities, parameter, winner) in
+        [([40, 40], "", 0), ([40, 30], "", 1), ([30, 40], "", 0), ([30, 40], "?priority=10", 1)]
+    {
+        let [first, second] = priorities.map(server);
+        let flags = format!("--store {first} --store {second}{parameter} {key}");
+        lab.run(&format!("narfs prefetch {} {flags} --cache-dir {}", paths[0], lab.fresh("own")))
+            .ok();
+        let downloads = [first, second].map(|server| server.requests(Request::is_for_nar).len());
+        assert_eq!(downloads, [1 - winner, winner], "{priorities:?}{parameter}");
+    }
+}
+
+#[test]
+fn trust_in_one_source_does_not_spread_to_the_others() {
+    let lab = Lab::new();
+    let Upstream { cache, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let trusted = format!("file://{}?trusted=true", lab.mkdir("empty"));
+    for flags in [format!("--store {trusted} --store {cache}"), combined(&lab, &trusted, &cache)] {
+        lab.mount(&flags).assert_refuses(&paths[0], &["upstream-1"]);
+    }
+}

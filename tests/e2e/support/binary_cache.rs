@@ -1,0 +1,107 @@
+use std::fmt;
+
+use super::*;
+
+/// A binary cache in a folder. Displayed as its `file://` URL.
+pub struct BinaryCache {
+    pub dir: String,
+    lab: Lab,
+}
+
+impl BinaryCache {
+    pub fn at(lab: &Lab, dir: &str) -> Self {
+        Self { dir: lab.path(dir), lab: lab.clone() }
+    }
+
+    /// Has Nix write all of `store`.
+    pub fn of(lab: &Lab, store: &NixStore, compression: &str) -> Self {
+        let cache = Self::at(lab, &lab.fresh("cache"));
+        cache.fill(store, compression);
+        cache
+    }
+
+    pub fn fill(&self, store: &NixStore, compression: &str) {
+        store.sh(&format!("nix copy --all --to '{self}?compression={compression}'")).ok();
+    }
+
+    pub fn duplicate(&self) -> Self {
+        let copy = Self::at(&self.lab, &self.lab.fresh("cache"));
+        self.lab.run(&format!("cp -r --no-preserve=mode {} {}", self.dir, copy.dir)).ok();
+        copy
+    }
+
+    pub fn paths(&self) -> Vec<StorePath> {
+        let names = self.lab.list(&self.dir).into_iter().filter(|name| name.ends_with(".narinfo"));
+        let read = |name| self.lab.read(&format!("{}/{name}", self.dir));
+        names.map(|name| read(name).parse::<narfs_types::NarInfo>().unwrap().info.path).collect()
+    }
+
+    pub fn narinfo_file(&self, path: &StorePath) -> String {
+        format!("{}/{}.narinfo", self.dir, path.hash())
+    }
+
+    pub fn has(&self, path: &StorePath) -> bool {
+        self.lab.exists(&self.narinfo_file(path))
+    }
+
+    pub fn field(&self, path: &StorePath, key: &str) -> String {
+        let (text, start) = (self.lab.read(&self.narinfo_file(path)), format!("{key}: "));
+        let value = text.lines().find_map(|line| line.strip_prefix(&start));
+        value.unwrap_or_else(|| panic!("no {key} in {text}")).to_owned()
+    }
+
+    /// Replaces a narinfo's lines for `key`. An empty value removes them.
+    pub fn set_field(&self, path: &StorePath, key: &str, value: &str) {
+        let (text, start) = (self.lab.read(&self.narinfo_file(path)), format!("{key}: "));
+        let kept: String = text.split_inclusive('\n').filter(|l| !l.starts_with(&start)).collect();
+        let added = if value.is_empty() { String::new() } else { format!("{start}{value}\n") };
+        self.lab.write(&self.narinfo_file(path), kept + &added);
+    }
+
+    pub fn nar_file(&self, path: &StorePath) -> String {
+        format!("{}/{}", self.dir, self.field(path, "URL"))
+    }
+
+    /// Puts other bytes in place of a NAR's file, and changes only fields that are not signed.
+    pub fn replace_nar(&self, path: &StorePath, compression: &str, bytes: impl AsRef<[u8]>) {
+        self.lab.write(&self.nar_file(path), bytes);
+        self.set_field(path, "Compression", compression);
+        self.set_field(path, "FileHash", "");
+        self.set_field(path, "FileSize", "");
+    }
+}
+
+impl fmt::Display for BinaryCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "file://{}", self.dir)
+    }
+}
+
+/// A store, its key, and a signed cache of it with no compression.
+pub struct Upstream {
+    pub store: NixStore,
+    pub key: Key,
+    pub cache: BinaryCache,
+    pub paths: Vec<StorePath>,
+}
+
+impl Upstream {
+    pub fn holding(lab: &Lab, trees: &[Tree]) -> Option<Self> {
+        let store = NixStore::any(lab)?;
+        let (key, paths) = (Key::new(lab, &store.nix, "upstream-1"), store.add_all(trees));
+        store.sign_all(&key);
+        Some(Self { cache: BinaryCache::of(lab, &store, "none"), store, key, paths })
+    }
+
+    /// Each path is a file that holds its number.
+    pub fn numbered(lab: &Lab, count: usize) -> Option<Self> {
+        Self::holding(lab, &Vec::from_iter((0..count).map(|n| Tree::file(n.to_string()))))
+    }
+}
+
+/// Pipes bytes through a command.
+pub fn filtered(lab: &Lab, command: &str, input: &[u8]) -> Vec<u8> {
+    let file = lab.write(&lab.fresh("input"), input);
+    lab.sh(&format!("{command} < {file} > {file}.filtered")).ok();
+    std::fs::read(format!("{file}.filtered")).unwrap()
+}

@@ -1,0 +1,147 @@
+//! A web server for a folder, which misbehaves on request.
+
+use std::fmt;
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+/// Displayed as its URL.
+pub struct FakeHttp {
+    pub port: u16,
+    state: Arc<Mutex<State>>,
+}
+
+type Meddler = Box<dyn FnMut(&Request, &mut Response) + Send>;
+
+#[derive(Default)]
+struct State {
+    meddler: Option<Meddler>,
+    requests: Vec<Request>,
+    is_closed: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Request {
+    pub target: String,
+    headers: Vec<(String, String)>,
+}
+
+impl Request {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn is_for_nar(&self) -> bool {
+        self.target.contains("/nar/")
+    }
+
+    pub fn is_for_narinfo(&self) -> bool {
+        self.target.ends_with(".narinfo")
+    }
+}
+
+/// The answer with the whole file. A range is cut from it afterwards.
+#[derive(Default)]
+pub struct Response {
+    pub status: u16,
+    pub headers: Vec<String>,
+    pub body: Vec<u8>,
+    pub ignores_range: bool,
+    /// Answers a range request with this offset, and says so.
+    pub range_starts_at: Option<usize>,
+    /// Closes the connection after so many bytes of the body.
+    pub cut_at: Option<usize>,
+    /// Sends the body in twenty pieces, with this pause before each.
+    pub pause: Duration,
+}
+
+impl Response {
+    pub fn new(status: u16, body: &str) -> Self {
+        Self { status, body: body.into(), ..Self::default() }
+    }
+}
+
+impl FakeHttp {
+    pub fn serving(dir: &str) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let this = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let (state, dir) = (this.state.clone(), dir.to_owned());
+        thread::spawn(move || {
+            for stream in listener.incoming().take_while(|_| !state.lock().unwrap().is_closed) {
+                let (state, dir) = (state.clone(), dir.clone());
+                thread::spawn(move || answer(&state, &dir, &stream?));
+            }
+        });
+        this
+    }
+
+    /// From now on, `meddler` may change each response.
+    pub fn meddle(&self, meddler: impl FnMut(&Request, &mut Response) + Send + 'static) {
+        self.state.lock().unwrap().meddler = Some(Box::new(meddler));
+    }
+
+    pub fn repair(&self) {
+        self.state.lock().unwrap().meddler = None;
+    }
+
+    pub fn requests(&self, is_wanted: impl Fn(&Request) -> bool) -> Vec<Request> {
+        self.state.lock().unwrap().requests.iter().filter(|r| is_wanted(r)).cloned().collect()
+    }
+}
+
+fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result<()> {
+    let mut lines =
+        BufReader::new(stream).lines().map_while(Result::ok).take_while(|l| !l.is_empty());
+    let Some(first) = lines.next() else { return Ok(()) };
+    let header =
+        |line: String| line.split_once(": ").map(|(k, v)| (k.to_lowercase(), v.to_owned()));
+    let target = first.split(' ').nth(1).unwrap_or_default().to_owned();
+    let request = Request { target, headers: lines.filter_map(header).collect() };
+
+    // A proxy is asked for a whole URL.
+    let path = request.target.trim_start_matches("http://").split_once('/').unwrap_or_default().1;
+    let mut response = match std::fs::read(format!("{dir}/{}", path.split('?').next().unwrap())) {
+        Ok(body) => Response { status: 200, body, ..Response::default() },
+        Err(_) => Response::new(404, "not found"),
+    };
+    {
+        let mut state = state.lock().unwrap();
+        state.requests.push(request.clone());
+        state.meddler.iter_mut().for_each(|meddle| meddle(&request, &mut response));
+    }
+    let Response { mut status, mut headers, body, .. } = response;
+    let mut body = &body[..];
+    let range = request.header("range").and_then(|r| r.strip_prefix("bytes=")?.split_once('-'));
+    if let Some((from, to)) = range.filter(|_| status == 200 && !response.ignores_range) {
+        let from = response.range_starts_at.unwrap_or(from.parse().unwrap());
+        let to = to.parse().unwrap_or(usize::MAX).min(body.len() - 1);
+        headers.push(format!("Content-Range: bytes {from}-{to}/{}", body.len()));
+        (status, body) = body.get(from..=to).map_or((416, &[][..]), |part| (206, part));
+    }
+    if !response.ignores_range {
+        headers.push("Accept-Ranges: bytes".into());
+    }
+    headers.push(format!("Content-Length: {}\r\nConnection: close", body.len()));
+    stream
+        .write_all(format!("HTTP/1.1 {status} \r\n{}\r\n\r\n", headers.join("\r\n")).as_bytes())?;
+    let sent = if first.starts_with("HEAD") { 0 } else { response.cut_at.unwrap_or(usize::MAX) };
+    body[..sent.min(body.len())].chunks(body.len().div_ceil(20).max(1)).try_for_each(|piece| {
+        thread::sleep(response.pause);
+        stream.write_all(piece)
+    })
+}
+
+impl Drop for FakeHttp {
+    fn drop(&mut self) {
+        self.state.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).is_closed = true;
+        _ = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}
+
+impl fmt::Display for FakeHttp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "http://127.0.0.1:{}", self.port)
+    }
+}
