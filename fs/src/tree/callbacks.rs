@@ -32,8 +32,9 @@ const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 const NAME_MAX: usize = 255;
 /// Reads that wait for the network each take a place, and must not crowd out the others.
 const MAX_BACKGROUND: u16 = 1024;
-/// How long to watch for the next request before going to sleep.
-const SPIN: Duration = Duration::from_micros(60);
+/// How long to watch for the next request before going to sleep. In a virtual machine, the caller
+/// can take a good part of this just to wake.
+const SPIN: Duration = Duration::from_micros(300);
 /// The offsets that `.` and `..` take.
 const DOTS: u64 = 2;
 
