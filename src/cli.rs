@@ -29,6 +29,14 @@ pub enum Command {
     Status(commands::status::Args),
     /// Fetch store paths into the cache ahead of need
     Prefetch(commands::prefetch::Args),
+    /// Answer Nix's daemon protocol from the configured stores
+    Serve(commands::serve::Args),
+    /// Add the paths that `nix-store --export` wrote, from stdin, to the first writable store
+    Import(StoreFlags),
+    /// Write store paths to stdout, for `nix-store --import`
+    Export(commands::export::Args),
+    /// Add a file or folder to the first writable store, and print its store path
+    Add(commands::add::Args),
     /// Read and write Nix archives
     #[command(subcommand)]
     Nar(commands::nar::Command),

@@ -3,15 +3,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use narfs_store_client::{Source, Store};
-use narfs_types::{
-    Grounds, NarHash, PathInfo, SecretKey, StorePath, StorePathHash, TrustPolicy, Untrusted,
-};
+use narfs_types::{Grounds, NarHash, PathInfo, SecretKey, StorePath, TrustPolicy, Untrusted};
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
 use crate::disk::Folder;
 use crate::fetch::Flights;
 use crate::housekeeping::Housekeeping;
+use crate::infos::RecentInfos;
 use crate::open_entries::OpenEntries;
 use crate::sources::Sources;
 use crate::stats::Stats;
@@ -75,6 +74,7 @@ pub(crate) struct Shared {
     pub sources: Arc<Sources>,
     pub stats: Arc<Stats>,
     pub open: Mutex<OpenEntries>,
+    pub recent_infos: Mutex<RecentInfos>,
     pub flights: Flights,
     pub housekeeping: Housekeeping,
     pub write_throughs: TaskTracker,
@@ -96,6 +96,7 @@ impl Cache {
             folders,
             stats,
             open: Mutex::default(),
+            recent_infos: Mutex::new(RecentInfos::unbounded()),
             flights: Flights::default(),
             housekeeping: Housekeeping::default(),
             write_throughs: TaskTracker::new(),
@@ -150,65 +151,21 @@ impl Cache {
         result
     }
 
-    /// Trusted info of a path. Its NAR is fetched only if the content is its only proof.
-    pub async fn info(&self, path: &StorePath) -> Result<PathInfo, FetchError> {
-        let info = self.resolve(path.hash(), Some(path)).await?;
-        Some(info)
-            .filter(|info| info.path == *path)
-            .ok_or_else(|| FetchError::NotFound(path.to_string()))
-    }
-
-    /// The same, for the path that has this hash part.
-    pub async fn info_by_hash(&self, hash: StorePathHash) -> Result<PathInfo, FetchError> {
-        self.resolve(hash, None).await
-    }
-
-    /// Forgets what sources said of a path, after it was added to one or changed there.
-    pub fn forget_answers(&self, path: &StorePath) {
-        self.0.sources.forget(path.hash());
-    }
-
     /// What it has done and is doing.
     pub fn status(&self) -> Status {
         let cache_bytes = self.0.folders.iter().flat_map(Folder::usage).sum();
         Status { cache_bytes, cache_limit: self.0.options.size_limit, ..self.0.stats.snapshot() }
     }
 
-    /// Waits until what was fetched has been written through.
-    pub async fn flush(&self) {
-        self.0.write_throughs.close();
-        self.0.write_throughs.wait().await;
+    /// A file with no name, on the cache's disk if that can be written to.
+    pub fn scratch_file(&self) -> std::io::Result<std::fs::File> {
+        tempfile::tempfile_in(self.dir().join("tmp")).or_else(|_| tempfile::tempfile())
     }
 
-    async fn resolve(
-        &self,
-        hash: StorePathHash,
-        path: Option<&StorePath>,
-    ) -> Result<PathInfo, FetchError> {
-        if let Some(entry) = self.0.open.lock().get(hash) {
-            return Ok(entry.info().clone());
-        }
-        let mut refusals = Vec::new();
-        for summary in self.0.folders.iter().flat_map(|folder| folder.summary(hash)) {
-            match self.judge(&summary) {
-                Ok(()) => return Ok(summary.info),
-                Err(untrusted) => refusals.push(format!("the cache: {untrusted}")),
-            }
-        }
-        let mut search = self.0.sources.search(hash).await;
-        match search.next().await {
-            Some(found)
-                if found.grounds == Grounds::ContentAddress
-                    && path.is_none_or(|it| *it == found.info().path) =>
-            {
-                Ok(self.get(&found.info().path).await?.info().clone())
-            }
-            Some(found) => Ok(found.info().clone()),
-            None => {
-                let name = path.map_or(hash.to_string(), StorePath::to_string);
-                Err(self.give_up(name, [search.failures(), refusals].concat()))
-            }
-        }
+    /// Waits until what was fetched has been written through. For a process that is about to end.
+    pub async fn close(&self) {
+        self.0.write_throughs.close();
+        self.0.write_throughs.wait().await;
     }
 
     /// An entry that rests on a signature, or on no check, is judged anew by each user's settings.

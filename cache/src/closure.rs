@@ -30,6 +30,15 @@ impl Cache {
         failure.map_or_else(|| Ok(references_first(infos)), Err)
     }
 
+    /// The infos of just `paths`, each after those among them that it refers to.
+    pub async fn in_order(&self, paths: &[StorePath]) -> Result<Vec<PathInfo>, FetchError> {
+        let mut infos = BTreeMap::new();
+        for path in paths {
+            infos.insert(path.clone(), self.info(path).await?);
+        }
+        Ok(references_first(infos))
+    }
+
     /// Shows each path of the closure to `visit` as its info arrives, or fails to.
     pub async fn walk_closure(
         &self,

@@ -22,6 +22,7 @@ mod disk;
 mod error;
 mod fetch;
 mod housekeeping;
+mod infos;
 mod open_entries;
 mod reading;
 mod sources;

@@ -21,6 +21,8 @@ const OFFER_TTL: Duration = Duration::from_secs(600);
 const REMEMBERED_ANSWERS: NonZeroUsize = NonZeroUsize::new(32 << 10).unwrap();
 /// The pauses before the second and third round over the sources that failed.
 const BACK_OFF: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
+/// A program is waiting, so a server's wish for a longer pause is granted only so far.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(5);
 /// A path with more references than this is a collection, of which little will be used.
 const MAX_LOOKAHEAD_REFERENCES: usize = 256;
 
@@ -104,7 +106,11 @@ impl Sources {
     }
 
     pub fn forget(&self, hash: StorePathHash) {
-        self.all().iter().for_each(|source| drop(self.answers.lock().pop(&key(source, hash))));
+        self.all().iter().for_each(|source| self.forget_at(source, hash));
+    }
+
+    pub fn forget_at(&self, source: &Arc<dyn Source>, hash: StorePathHash) {
+        self.answers.lock().pop(&key(source, hash));
     }
 
     /// The offers that are remembered, and need no content to prove them.
@@ -188,7 +194,12 @@ impl Search {
                 }
             }
             let (pause, later) = self.pauses.split_first().filter(|_| !self.again.is_empty())?;
-            tokio::time::sleep(pause.mul_f64(0.75 + fastrand::f64() / 2.0)).await;
+            let asked_for =
+                self.failures.iter().map(|(_, error)| error.retry_after().min(MAX_RETRY_AFTER));
+            tokio::time::sleep(
+                asked_for.fold(pause.mul_f64(0.75 + fastrand::f64() / 2.0), Duration::max),
+            )
+            .await;
             (self.pending, self.pauses) = (std::mem::take(&mut self.again), later);
         }
     }
@@ -196,7 +207,7 @@ impl Search {
     /// Says that a candidate did not deliver.
     pub fn reject(&mut self, candidate: &Candidate, error: StoreError) {
         let source = &candidate.route.source;
-        self.sources.answers.lock().pop(&key(source, self.hash));
+        self.sources.forget_at(source, self.hash);
         self.sources.stats.failed(source, error.to_string(), error.is_transient());
         self.note(candidate.route.clone(), error);
     }

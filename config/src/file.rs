@@ -82,17 +82,22 @@ fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<std::time::Dur
 
 /// Reads a text file in any encoding that people save one in.
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
+    narfs_types::text::decode(&read_bytes(path)?)
+        .map_err(|error| ConfigError::new(error).within(path.display()))
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path)
         .and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
-    let text = match read {
+    let bytes = match read {
         Ok(len) if len as u64 > MAX_FILE_LEN => {
             Err(ConfigError::new("it is larger than the limit of 4 MiB"))
         }
-        Ok(_) => narfs_types::text::decode(&bytes).map_err(ConfigError::new),
+        Ok(_) => Ok(bytes),
         Err(error) => Err(ConfigError::new(error)),
     };
-    text.map_err(|error| error.within(path.display()))
+    bytes.map_err(|error| error.within(path.display()))
 }
 
 /// A variable that is set and not empty.

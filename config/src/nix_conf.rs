@@ -52,14 +52,20 @@ impl NixConf {
 
     /// Applies one file on top of what was read before.
     pub fn apply_file(&mut self, file: &Path) -> Result<(), ConfigError> {
-        self.apply(&read_text(file)?, &Origin::File(file.to_owned()))
+        // Nix does not mind a comment in a legacy encoding.
+        let text = read_text(file).or_else(|error| {
+            let lenient = String::from_utf8_lossy(&crate::file::read_bytes(file)?).into_owned();
+            let is_in_comments =
+                lenient.lines().all(|line| !uncommented(line).contains(['\u{fffd}', '\0']));
+            is_in_comments.then_some(lenient).ok_or(error)
+        })?;
+        self.apply(&text, &Origin::File(file.to_owned()))
     }
 
     /// Applies a text. Includes are relative to `origin`, if that is a file.
     pub fn apply(&mut self, text: &str, origin: &Origin) -> Result<(), ConfigError> {
         for (number, line) in (1..).zip(text.lines()) {
-            let words: Vec<_> =
-                line.split('#').next().unwrap_or_default().split_whitespace().collect();
+            let words: Vec<_> = uncommented(line).split_whitespace().collect();
             let applied = match words[..] {
                 [] => Ok(()),
                 [keyword @ ("include" | "!include"), file] => {
@@ -112,6 +118,10 @@ impl NixConf {
         value.extend(words.iter().map(ToString::to_string));
         self.settings.insert(name.to_owned(), Setting::new(value, origin.clone()));
     }
+}
+
+fn uncommented(line: &str) -> &str {
+    line.split('#').next().unwrap_or_default()
 }
 
 /// Nix passes over a file that it may not read, such as root's access tokens.

@@ -312,7 +312,10 @@ impl Settings {
         };
         self.config_file.iter().for_each(|file| row("config", &file.value.display(), &file.origin));
         self.stores.iter().for_each(|store| row("store", &redact(&store.value), &store.origin));
-        for (file, (name, description)) in self.config_file.iter().cycle().zip(&self.named_stores.0)
+        let uses_names = self.stores.is_empty()
+            || self.stores.iter().any(|it| self.named_stores.0.contains_key(&it.value));
+        for (file, (name, description)) in
+            self.config_file.iter().filter(|_| uses_names).cycle().zip(&self.named_stores.0)
         {
             row(
                 &format!("stores.{name}"),
@@ -348,6 +351,14 @@ impl Settings {
 }
 
 fn read_secret_key(file: PathBuf) -> Result<(PathBuf, SecretKey), ConfigError> {
+    // A name that is no file may be the key itself, and an error about it would show it.
+    if !file.exists()
+        && file.to_string_lossy().split_once(':').is_some_and(|(_, key)| key.len() >= 40)
+    {
+        return Err(ConfigError::new(
+            "this looks like a key; give the name of the file that holds it",
+        ));
+    }
     let key = read_text(&file)?
         .parse()
         .map_err(|error| ConfigError::new(error).within(file.display()))?;

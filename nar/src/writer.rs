@@ -127,6 +127,18 @@ impl<W: Write> Writer<W> {
     }
 }
 
+/// What goes before and after the contents in the NAR of one plain file of `size` bytes.
+pub fn around_file(size: u64) -> [Vec<u8>; 2] {
+    let write = || {
+        let mut writer = Writer::new(Vec::new())?;
+        writer.open_file(b"", false, size)?;
+        let before = std::mem::take(&mut writer.output);
+        writer.close_file(size)?;
+        Ok::<_, Error>([before, writer.output])
+    };
+    write().expect("a root file breaks no rule, and a Vec takes any bytes")
+}
+
 fn broken_rule(rule: &str) -> Error {
     io::Error::new(io::ErrorKind::InvalidInput, format!("a NAR needs {rule}")).into()
 }

@@ -1,14 +1,20 @@
 //! One module for each command, and `open`, which they share.
 
+pub mod add;
 pub mod config;
+pub mod export;
+pub mod import;
 pub mod mount;
 pub mod nar;
 mod open;
 pub mod prefetch;
 mod progress;
+pub mod serve;
 pub mod status;
 pub mod unmount;
 mod worker;
+
+use std::io::Write;
 
 use crate::cli::Command;
 use crate::process::block_on;
@@ -23,12 +29,21 @@ pub struct Usage(pub String);
 #[error("see the errors above")]
 pub struct AlreadyLogged;
 
+/// Unlike `println!`, this does not panic when the reader has gone.
+fn print_line(line: impl std::fmt::Display) -> anyhow::Result<()> {
+    Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
 pub fn run(command: Command) -> anyhow::Result<()> {
     let result = match command {
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => unmount::run(&args),
         Command::Status(args) => status::run(&args),
         Command::Prefetch(args) => block_on(prefetch::run(args)),
+        Command::Serve(args) => block_on(serve::run(args)),
+        Command::Import(flags) => block_on(import::run(flags)),
+        Command::Export(args) => block_on(export::run(args)),
+        Command::Add(args) => block_on(add::run(args)),
         Command::Config(command) => config::run(command),
         Command::Nar(command) => nar::run(command),
     };

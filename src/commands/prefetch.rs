@@ -1,6 +1,5 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
-use std::io::Write;
 
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
@@ -54,7 +53,7 @@ pub async fn fetch_all(cache: &Cache, paths: &[StorePath], mut failures: usize) 
         progress.finish_path();
     }
     progress.clear().await;
-    cache.flush().await;
+    cache.close().await;
     ensure!(failures == 0, "{failures} of the paths could not be fetched");
     let missing = paths.iter().filter(|path| !cache.contains(path)).count();
     ensure!(
@@ -64,12 +63,11 @@ pub async fn fetch_all(cache: &Cache, paths: &[StorePath], mut failures: usize) 
     );
     let status = cache.status();
     let downloaded = format_size(status.bytes_downloaded);
-    let summary = format!(
+    super::print_line(format_args!(
         "cached: {}, fetched: {}, downloaded: {downloaded}",
         paths.len(),
         status.paths_fetched
-    );
-    Ok(writeln!(std::io::stdout(), "{summary}")?)
+    ))
 }
 
 /// The cache logs its failures, but not that a path is absent.

@@ -14,16 +14,25 @@ const PRIVATE_DIR_VARIABLE: &str = "NARFS_INTERNAL_PRIVATE_DIR";
 
 /// What a mount does beside showing files.
 #[derive(Debug, Clone, Default, clap::Args)]
-pub struct ServiceFlags {}
+pub struct ServiceFlags {
+    /// Also answer Nix's daemon protocol on this socket
+    #[arg(long, value_name = "PATH", group = "transport")]
+    socket: Option<std::path::PathBuf>,
+    #[command(flatten)]
+    server: super::serve::ServerFlags,
+}
 
 /// Starts a worker, mounts once it is prepared, and keeps the mount served until it is gone.
 pub fn supervise(
     settings: &Settings,
-    _service: &ServiceFlags,
+    service: &ServiceFlags,
     mount: impl AsyncFnOnce() -> Result<(Option<Mounted>, Connection)>,
     on_ready: impl FnOnce(),
 ) -> Result<()> {
     let private_dir = PrivateDir::for_cache_of(settings)?;
+    let (socket, _socket_file) =
+        service.socket.as_deref().map(narfs_server::listen).transpose()?.unzip();
+    let listeners: Vec<_> = socket.into_iter().map(Into::into).collect();
     let private_path = private_dir.path();
     let worker = move || {
         let mut command = copy_of_self(Role::Worker);
@@ -33,14 +42,14 @@ pub fn supervise(
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let supervisor = Supervisor::new(worker)?;
         let (mounted, connection) = mount().await?;
-        Ok(supervisor.run(mounted, connection, &[], on_ready).await?)
+        Ok(supervisor.run(mounted, connection, &listeners, on_ready).await?)
     })
 }
 
 /// The worker. It succeeds only when the mount is over; any other end makes the supervisor restart it.
 pub fn serve(
     store: &StoreFlags,
-    _service: &ServiceFlags,
+    service: &ServiceFlags,
     mut options: SessionOptions,
 ) -> Result<()> {
     let link = WorkerLink::from_stdin()?;
@@ -50,7 +59,11 @@ pub fn serve(
         let started = (|| {
             let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
             let cache = open::cache(&store.settings()?, private_dir.map(Into::into))?;
-            let handover = link.take_over()?;
+            let server = service.server.server(&cache)?;
+            let mut handover = link.take_over()?;
+            if let Some(listener) = handover.extras.pop() {
+                tokio::spawn(server.accept(tokio::net::UnixListener::from_std(listener.into())?));
+            }
             let reported = cache.clone();
             options.status = Box::new(move || {
                 serde_json::to_vec(&MountStatus::of(&reported)).unwrap_or_default()
@@ -65,7 +78,7 @@ pub fn serve(
             ended = session.ended() => ended?,
             () = link.asked_to_finish() => {}
         }
-        cache.flush().await;
+        cache.close().await;
         Ok(())
     })
 }

@@ -1,5 +1,6 @@
 use std::fmt::Display;
 use std::io;
+use std::time::Duration;
 
 /// Why a source could not answer. It never means that a path is absent, and holds no secret.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -7,17 +8,28 @@ use std::io;
 pub struct StoreError {
     message: String,
     is_transient: bool,
+    retry_after: Duration,
 }
 
 impl StoreError {
     /// A failure that may be over in a moment.
     pub fn transient(message: impl Display) -> Self {
-        Self { message: message.to_string(), is_transient: true }
+        Self { message: message.to_string(), is_transient: true, retry_after: Duration::ZERO }
     }
 
     /// A failure that would only repeat itself.
     pub fn permanent(message: impl Display) -> Self {
-        Self { message: message.to_string(), is_transient: false }
+        Self { is_transient: false, ..Self::transient(message) }
+    }
+
+    /// The same failure, from a source that asks for a pause before the next try.
+    pub fn with_retry_after(self, retry_after: Duration) -> Self {
+        Self { retry_after, ..self }
+    }
+
+    /// The pause that the source asked for, or zero.
+    pub fn retry_after(&self) -> Duration {
+        self.retry_after
     }
 
     /// Whether it is worth trying again at once.

@@ -34,6 +34,7 @@ impl Cache {
                     );
                     cache.0.stats.failed(&near, error.to_string(), false);
                 }
+                cache.0.sources.forget_at(&near, info.path.hash());
             });
         }
     }

@@ -42,6 +42,25 @@ impl Cache {
         Ok(())
     }
 
+    /// Drops all that is known of a path whose info has changed in its store. A pinned entry stays.
+    pub async fn discard(&self, path: &StorePath) {
+        let hash = path.hash();
+        self.forget_answers(path);
+        let discarded = self.blocking(move |cache| {
+            let folder = cache.folder();
+            if let (Some(file), false) = (folder.open_file(hash)?, folder.pinned()?.contains(&hash))
+            {
+                folder.ledger().remove_file(hash, &file)?;
+            }
+            io::Result::Ok(())
+        });
+        discarded
+            .await
+            .unwrap_or_else(|error| tracing::warn!("cannot drop the old info of {path}: {error}"));
+        self.0.open.lock().remove(hash);
+        self.changed();
+    }
+
     pub(crate) fn drop_damaged(&self, entry: &Entry, error: &io::Error) {
         let path = &entry.info().path;
         let mut open = self.0.open.lock();

@@ -31,6 +31,7 @@ impl Cache {
     }
 
     fn changed(&self) {
+        self.0.recent_infos.lock().clear();
         self.0.housekeeping.on_change.get().iter().for_each(|listener| listener());
     }
 }

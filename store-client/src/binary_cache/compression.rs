@@ -3,6 +3,8 @@ use std::str::FromStr;
 
 use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, StandardAlloc};
 
+use lz4_flex::frame::FrameDecoder;
+
 use crate::StoreError;
 
 /// `xz -9` needs 65 MiB.
@@ -95,7 +97,7 @@ impl Compression {
             Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(input)),
             Self::Brotli => Box::new(BrotliStreams { input, state: None }),
             Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-            Self::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(input))),
+            Self::Lz4 => Box::new(Lz4Frames(Some(FrameDecoder::new(input)))),
         })
     }
 
@@ -135,17 +137,24 @@ impl Compression {
     }
 }
 
-/// lz4_flex reports the end of each frame as the end of the file.
-struct Lz4Frames<R: BufRead>(lz4_flex::frame::FrameDecoder<R>);
+/// lz4_flex takes the end of a frame for the end of the file, and cannot go on to one with other blocks.
+struct Lz4Frames<R: BufRead>(Option<FrameDecoder<R>>);
 
 impl<R: BufRead> Read for Lz4Frames<R> {
     fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
-        loop {
-            let len = self.0.read(output)?;
-            if len > 0 || output.is_empty() || self.0.get_mut().fill_buf()?.is_empty() {
+        while let Some(frame) = &mut self.0 {
+            let len = frame.read(output)?;
+            if len > 0 || output.is_empty() {
                 return Ok(len);
             }
+            let has_more = !frame.get_mut().fill_buf()?.is_empty();
+            self.0 = self
+                .0
+                .take()
+                .filter(|_| has_more)
+                .map(|frame| FrameDecoder::new(frame.into_inner()));
         }
+        Ok(0)
     }
 }
 

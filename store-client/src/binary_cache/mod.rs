@@ -185,7 +185,7 @@ fn refuse_html(start: &[u8]) -> Result<(), StoreError> {
     let opens_with = |tag: &str| {
         start.get(..tag.len()).is_some_and(|it| it.eq_ignore_ascii_case(tag.as_bytes()))
     };
-    if ["<!doctype", "<html", "<head", "<body", "<?xml", "<!--"].into_iter().any(opens_with) {
+    if ["<!doc", "<html", "<head", "<body", "<?xml", "<!--"].into_iter().any(opens_with) {
         return Err(StoreError::permanent(
             "the answer is an HTML page; is a proxy or a login page in the way?",
         ));

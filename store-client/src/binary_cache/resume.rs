@@ -10,11 +10,14 @@ use crate::{Meter, StoreError};
 /// The pauses before each try to resume. Any progress starts them over.
 const BACK_OFF: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(200)];
 
+const SNIFFED_LEN: usize = 64;
+
 /// A NAR's file, picked up where it was cut: by range if the server can, else by skipping.
 pub async fn download(files: Arc<dyn Files>, name: &str, meter: Meter) -> Result<Body, StoreError> {
     let body = open(&*files, name, 0).await?;
     let encodings = body.encodings.clone();
-    let download = Download { files, name: name.to_owned(), meter, body, delivered: 0 };
+    let download =
+        Download { files, name: name.to_owned(), meter, body, delivered: 0, start: Vec::new() };
     let chunks = stream::try_unfold(download, |mut download| async move {
         Ok(download.next().await?.map(|chunk| (chunk, download)))
     });
@@ -27,6 +30,8 @@ struct Download {
     meter: Meter,
     body: Body,
     delivered: u64,
+    /// The first bytes, however they were split.
+    start: Vec<u8>,
 }
 
 impl Download {
@@ -69,10 +74,11 @@ impl Download {
                 seen.ok_or_else(|| StoreError::transient("the server sent the wrong range"))?;
             self.body.offset += chunk.len() as u64;
             if seen < chunk.len() as u64 {
-                if self.delivered == 0 {
-                    super::refuse_html(&chunk)?;
-                }
                 chunk.advance(seen as usize);
+                if self.start.len() < SNIFFED_LEN {
+                    self.start.extend(chunk.iter().take(SNIFFED_LEN));
+                    super::refuse_html(&self.start)?;
+                }
                 self.delivered += chunk.len() as u64;
                 return Ok(Some(chunk));
             }

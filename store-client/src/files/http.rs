@@ -13,8 +13,7 @@ use super::{Body, Fetched, Files, Netrc, watched, with_causes, within};
 use crate::{BinaryCache, Compression, SourceOptions, StoreError};
 
 const MAX_REDIRECTS: usize = 10;
-/// A program is waiting, so a server's wish for a pause is granted only so far.
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(5);
+
 const MAX_DISCARDED_LEN: u64 = 16 << 10;
 
 /// Where an HTTP cache is, and how to get in.
@@ -158,11 +157,8 @@ impl Files for Http {
                     ));
                 }
                 (408 | 416 | 429 | 500 | 502..=504 | 506..=510 | 512.., _) => {
-                    tokio::time::sleep(
-                        Duration::from_secs(pause.unwrap_or(0)).min(MAX_RETRY_AFTER),
-                    )
-                    .await;
-                    return Err(StoreError::transient(status));
+                    return Err(StoreError::transient(status)
+                        .with_retry_after(Duration::from_secs(pause.unwrap_or(0))));
                 }
                 _ => return Err(StoreError::permanent(status)),
             }

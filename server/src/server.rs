@@ -1,0 +1,113 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use narfs_cache::Cache;
+use narfs_protocol::values::{OptTrusted, RemoteError};
+use narfs_protocol::{Error, ServerGreeting, ServerOptions};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+
+use crate::Uploader;
+use crate::handler::Session;
+
+/// The time that a client which is being turned away gets to hear why.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// Room for a few chunks of a NAR, so that we read the next while the client reads the last.
+const SEND_BUFFER_LEN: usize = 1 << 20;
+
+/// What one server allows its clients. The limits on messages are in [`narfs_protocol::wire`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Limits {
+    /// How many may be connected to a socket at once.
+    pub max_connections: usize,
+    /// How long one may be silent between requests.
+    pub idle_limit: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { max_connections: 512, idle_limit: ServerOptions::default().idle_limit }
+    }
+}
+
+/// Serves a cache's store to any number of clients.
+pub struct Server {
+    cache: Cache,
+    uploader: Option<Uploader>,
+    limits: Limits,
+}
+
+impl Server {
+    /// Without an uploader, the server is read-only.
+    pub fn new(cache: Cache, uploader: Option<Uploader>, limits: Limits) -> Self {
+        Self { cache, uploader, limits }
+    }
+
+    /// Serves one client until it leaves. One that is not trusted may upload only what proves itself.
+    pub async fn serve(
+        &self,
+        input: impl AsyncRead + Unpin + Send,
+        output: impl AsyncWrite + Unpin + Send,
+        is_trusted: bool,
+    ) -> Result<(), Error> {
+        self.serve_or_refuse(input, output, is_trusted, None).await
+    }
+
+    /// Serves the clients of a socket for ever. Root and our own user are trusted.
+    pub async fn accept(self, listener: UnixListener) {
+        let places =
+            Arc::new(Semaphore::new(self.limits.max_connections.min(Semaphore::MAX_PERMITS)));
+        let server = Arc::new(self);
+        loop {
+            match listener.accept().await {
+                Ok((stream, _)) => {
+                    let (server, place) = (server.clone(), places.clone().try_acquire_owned());
+                    tokio::spawn(async move {
+                        server.serve_socket(stream, place.is_ok()).await;
+                        drop(place);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a client: {error}");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    async fn serve_socket(&self, mut stream: UnixStream, has_place: bool) {
+        let trusted_users = [0, rustix::process::geteuid().as_raw()];
+        let is_trusted = stream.peer_cred().is_ok_and(|peer| trusted_users.contains(&peer.uid()));
+        let limit = self.limits.max_connections;
+        let refusal = (!has_place)
+            .then(|| RemoteError::new(format_args!("too many connections: the limit is {limit}")));
+        // The default size works too.
+        let _ = rustix::net::sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER_LEN);
+        let (input, output) = stream.split();
+        match self.serve_or_refuse(input, output, is_trusted, refusal).await {
+            Ok(()) | Err(Error::Closed) => {}
+            Err(error) => tracing::warn!("dropped a client: {error}"),
+        }
+    }
+
+    async fn serve_or_refuse(
+        &self,
+        input: impl AsyncRead + Unpin + Send,
+        output: impl AsyncWrite + Unpin + Send,
+        is_trusted: bool,
+        refusal: Option<RemoteError>,
+    ) -> Result<(), Error> {
+        let mut options = ServerOptions::default();
+        let trust = if is_trusted { OptTrusted::Trusted } else { OptTrusted::NotTrusted };
+        options.greeting =
+            ServerGreeting { release: concat!("narfs ", env!("CARGO_PKG_VERSION")).into(), trust };
+        options.idle_limit =
+            if refusal.is_some() { REFUSAL_PATIENCE } else { self.limits.idle_limit };
+        options.refusal = refusal;
+        let session = Session { cache: &self.cache, uploader: self.uploader.as_ref(), is_trusted };
+        narfs_protocol::serve(input, output, &session, &options).await
+    }
+}

@@ -1,0 +1,146 @@
+//! Uploads that come without path info, which is worked out from what arrives.
+
+use std::io;
+use std::sync::Arc;
+
+use narfs_nar::{IndexBuilder, NodeKind};
+use narfs_protocol::streams::ExportReader;
+use narfs_protocol::values::Paths;
+use narfs_protocol::wire::Input;
+use narfs_store_client::nar_stream;
+use narfs_types::{
+    CAHash, CAMethod, CAMethodWithAlgo, Hasher, MAX_UNSIGNED_NAR_SIZE, NarHash, NarHasher,
+    PathInfo, StorePath, StorePathName,
+};
+use tokio::io::AsyncReadExt;
+use tokio_util::io::StreamReader;
+
+use super::spool::Spool;
+use super::{UploadError, Uploader, refused};
+
+impl Uploader {
+    /// Adds content under the path that follows from it: a file's bytes for flat and text, else a NAR.
+    pub async fn add_content(
+        &self,
+        name: &str,
+        kind: CAMethodWithAlgo,
+        references: Paths,
+        content: &mut Input<'_>,
+    ) -> Result<PathInfo, UploadError> {
+        if kind.method() == CAMethod::Nar {
+            return self.add_archive(name, kind, references, content).await;
+        }
+        let mut len = 0;
+        let file = Spool::fill(&self.cache, content, |chunk| count(&mut len, chunk)).await?;
+        let [before, after] = narfs_nar::around_file(len);
+        let mut nar = before
+            .as_slice()
+            .chain(StreamReader::new(nar_stream(Arc::new(file))))
+            .chain(after.as_slice());
+        self.add_archive(name, kind, references, &mut nar).await
+    }
+
+    /// The same, for content that comes as a NAR whatever its method.
+    pub async fn add_archived_content(
+        &self,
+        name: &str,
+        kind: CAMethodWithAlgo,
+        nar: &mut Input<'_>,
+    ) -> Result<PathInfo, UploadError> {
+        self.add_archive(name, kind, Paths::new(), nar).await
+    }
+
+    /// Adds the paths of an export stream. It has no signatures, so someone must vouch for it.
+    pub async fn import(
+        &self,
+        stream: &mut Input<'_>,
+        is_vouched_for: bool,
+    ) -> Result<Vec<StorePath>, UploadError> {
+        let (mut records, mut imported) = (ExportReader::new(stream), Vec::new());
+        // The stream is read to its end even after a refusal, since it cannot be skipped.
+        let mut refusal = None;
+        while let Some(mut nar) = records.next_nar().await? {
+            let (spool, nar_hash, _) = self.receive(&mut nar, |_| {}, |_| {}).await?;
+            let trailer = records.trailer().await?;
+            let mut info = PathInfo::new(trailer.path, nar_hash, spool.len);
+            (info.references, info.deriver) = (trailer.references, trailer.deriver);
+            imported.push(info.path.clone());
+            if refusal.is_none() {
+                refusal = self.admit_and_store(&mut info, spool, is_vouched_for).await.err();
+            }
+        }
+        refusal.map_or(Ok(imported), Err)
+    }
+
+    async fn add_archive(
+        &self,
+        name: &str,
+        kind: CAMethodWithAlgo,
+        references: Paths,
+        nar: &mut Input<'_>,
+    ) -> Result<PathInfo, UploadError> {
+        name.parse::<StorePathName>()?;
+        let (mut of_nar, mut of_file) = (Hasher::new(kind.algo()), Hasher::new(kind.algo()));
+        let is_nar = match kind.method() {
+            CAMethod::Nar => true,
+            CAMethod::Flat | CAMethod::Text => false,
+            _ => return Err(refused(name, format_args!("the method {kind} is not supported"))),
+        };
+        let on_nar = |chunk: &[u8]| is_nar.then(|| of_nar.update(chunk)).unwrap_or_default();
+        let on_file = |chunk: &[u8]| (!is_nar).then(|| of_file.update(chunk)).unwrap_or_default();
+        let (spool, nar_hash, is_plain_file) = self.receive(nar, on_nar, on_file).await?;
+        if !is_nar && !is_plain_file {
+            return Err(refused(name, "flat content must be one file that is not executable"));
+        }
+        let ca = CAHash::new(kind.method(), if is_nar { of_nar } else { of_file }.finish())?;
+        let mut info = PathInfo::new(ca.store_path(name, &references, false)?, nar_hash, spool.len);
+        (info.references, info.ca) = (references, Some(ca));
+        self.admit_and_store(&mut info, spool, false).await.map(|()| info)
+    }
+
+    async fn admit_and_store(
+        &self,
+        info: &mut PathInfo,
+        spool: Spool,
+        is_vouched_for: bool,
+    ) -> Result<(), UploadError> {
+        if self.admit(info, is_vouched_for, false).await? {
+            self.store(info, spool).await?;
+        }
+        Ok(())
+    }
+
+    /// Spools a well-formed NAR, and gives its hash and whether it is one plain file.
+    async fn receive(
+        &self,
+        nar: &mut Input<'_>,
+        mut on_nar: impl FnMut(&[u8]),
+        mut on_file: impl FnMut(&[u8]),
+    ) -> Result<(Spool, NarHash, bool), UploadError> {
+        let (mut index, mut hasher, mut len) = (IndexBuilder::default(), NarHasher::default(), 0);
+        let spool = Spool::fill(&self.cache, nar, |chunk| {
+            count(&mut len, chunk)?;
+            hasher.update(chunk);
+            on_nar(chunk);
+            Ok(index.push_with(chunk, &mut on_file).map_err(io::Error::from)?)
+        });
+        let spool = spool.await?;
+        let index = index.finish().map_err(io::Error::from)?;
+        let is_plain_file = matches!(
+            index.node(0).map(|root| root.kind),
+            Some(NodeKind::File { executable: false, .. })
+        );
+        Ok((spool, hasher.finish(), is_plain_file))
+    }
+}
+
+fn count(len: &mut u64, chunk: &[u8]) -> Result<(), UploadError> {
+    *len += chunk.len() as u64;
+    if *len > MAX_UNSIGNED_NAR_SIZE {
+        return Err(refused(
+            "the upload",
+            "it comes without a size, and is larger than the limit of 32 GiB",
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,55 @@
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use narfs_server::Uploader;
+use narfs_types::{CAMethod, CAMethodWithAlgo, HashAlgo};
+use tokio::io::BufReader;
+use tokio_util::io::SyncIoBridge;
+
+use super::{open, print_line};
+use crate::cli::StoreFlags;
+
+const BUFFER_LEN: usize = 256 << 10;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The file or folder to add
+    file: PathBuf,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let uploader = Uploader::new(open::cache(&args.store.settings()?, None)?)?;
+    // Like Nix, this takes a symlink as itself, and a last slash as nothing.
+    let file: PathBuf = std::path::absolute(&args.file)?.components().collect();
+    let file = if file.file_name().is_some() { file } else { file.canonicalize()? };
+    let name = file
+        .file_name()
+        .context("the root folder has no name to add it under")?
+        .to_string_lossy()
+        .into_owned();
+    let (input, output) = tokio::io::duplex(BUFFER_LEN);
+    let packed = tokio::task::spawn_blocking(move || {
+        anyhow::Ok(
+            narfs_nar::pack(
+                &file,
+                BufWriter::with_capacity(BUFFER_LEN, SyncIoBridge::new(output)),
+            )?
+            .flush()?,
+        )
+    });
+    let kind = CAMethodWithAlgo::new(CAMethod::Nar, HashAlgo::Sha256)?;
+    let mut input = BufReader::with_capacity(BUFFER_LEN, input);
+    match uploader.add_archived_content(&name, kind, &mut input).await {
+        Ok(info) => print_line(info.path),
+        // A NAR that ends early means that packing failed, and that is the cause to show.
+        Err(narfs_server::UploadError::Io(error))
+            if error.kind() == std::io::ErrorKind::UnexpectedEof =>
+        {
+            packed.await?.and(Err(error.into()))
+        }
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,103 @@
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use narfs_cache::Cache;
+use narfs_server::{Limits, Server, Uploader};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::UnixListener;
+use tokio::net::unix::pipe;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::open::{self, PrivateDir};
+use crate::cli::StoreFlags;
+
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("transport").required(true).args(["socket", "stdio"]))]
+pub struct Args {
+    /// Listen on this Unix socket
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Serve one trusted client on stdin and stdout, as `ssh-ng://` expects
+    #[arg(long)]
+    stdio: bool,
+    #[command(flatten)]
+    server: ServerFlags,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+/// The flags for a daemon socket, in a command that has the group `transport`.
+#[derive(Debug, Clone, Default, clap::Args)]
+pub struct ServerFlags {
+    /// Take uploads, into the first store that can be written to
+    #[arg(long, requires = "transport")]
+    writable: bool,
+    /// How many clients may be connected at once [default: 512]
+    #[arg(long, value_name = "COUNT", requires = "transport")]
+    max_connections: Option<std::num::NonZeroUsize>,
+    /// How long a client may be silent between requests [default: 24h]
+    #[arg(long, value_name = "DURATION", value_parser = narfs_config::parse_duration, requires = "transport")]
+    idle_timeout: Option<Duration>,
+}
+
+impl ServerFlags {
+    pub fn server(&self, cache: &Cache) -> Result<Server> {
+        let mut limits = Limits::default();
+        limits.max_connections = self.max_connections.map_or(limits.max_connections, Into::into);
+        limits.idle_limit = self.idle_timeout.unwrap_or(limits.idle_limit);
+        let uploader = self.writable.then(|| Uploader::new(cache.clone())).transpose()?;
+        Ok(Server::new(cache.clone(), uploader, limits))
+    }
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let settings = args.store.settings()?;
+    let private_dir = PrivateDir::for_cache_of(&settings)?;
+    let cache = open::cache(&settings, private_dir.path())?;
+    let server = args.server.server(&cache)?;
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::spawn(cache.clone().look_after_folder());
+    // On a task of its own it runs on the thread that sees its socket, with no hand-over.
+    let mut serving = tokio::spawn(async move {
+        let Some(path) = args.socket else {
+            let (input, output) = standard_streams()?;
+            return anyhow::Ok(server.serve(input, output, true).await?);
+        };
+        let (listener, _file) = narfs_server::listen(&path)?;
+        tracing::info!("listening on {}", path.display());
+        server.accept(UnixListener::from_std(listener)?).await;
+        Ok(())
+    });
+    let ended = tokio::select! {
+        ended = &mut serving => Some(ended),
+        _ = interrupt.recv() => None,
+        _ = terminate.recv() => None,
+    };
+    if ended.is_none() {
+        serving.abort();
+        let _cancelled = serving.await;
+    }
+    cache.close().await;
+    ended.unwrap_or(Ok(Ok(())))?
+}
+
+type Streams = (Box<dyn AsyncRead + Unpin + Send>, Box<dyn AsyncWrite + Unpin + Send>);
+
+/// Pipes are polled. tokio's own standard streams, which suit anything else, take a thread each.
+fn standard_streams() -> Result<Streams> {
+    let input = pipe::Receiver::from_owned_fd(std::io::stdin().as_fd().try_clone_to_owned()?);
+    let output = pipe::Sender::from_owned_fd(std::io::stdout().as_fd().try_clone_to_owned()?);
+    Ok((
+        input.map_or_else(
+            |_| Box::new(tokio::io::stdin()) as Box<dyn AsyncRead + Unpin + Send>,
+            |it| Box::new(it),
+        ),
+        output.map_or_else(
+            |_| Box::new(tokio::io::stdout()) as Box<dyn AsyncWrite + Unpin + Send>,
+            |it| Box::new(it),
+        ),
+    ))
+}
