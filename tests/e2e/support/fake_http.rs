@@ -127,7 +127,8 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
     stream
         .write_all(format!("HTTP/1.1 {status} \r\n{}\r\n\r\n", headers.join("\r\n")).as_bytes())?;
     let sent = if first.starts_with("HEAD") { 0 } else { response.cut_at.unwrap_or(usize::MAX) };
-    body[..sent.min(body.len())].chunks(body.len().div_ceil(20).max(1)).try_for_each(|piece| {
+    let pieces = if response.pause.is_zero() { 1 } else { 20 };
+    body[..sent.min(body.len())].chunks(body.len().div_ceil(pieces).max(1)).try_for_each(|piece| {
         thread::sleep(response.pause);
         stream.write_all(piece)
     })

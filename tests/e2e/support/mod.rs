@@ -12,6 +12,7 @@ mod servers;
 mod sshd;
 #[path = "../../../nar/tests/all/tree.rs"]
 mod tree;
+mod wire_client;
 
 use std::time::{Duration, Instant};
 
@@ -29,6 +30,7 @@ pub use rustix::process::Signal;
 pub use servers::*;
 pub use sshd::*;
 pub use tree::*;
+pub use wire_client::*;
 
 /// How long anything may take before it counts as hung.
 pub const HANG_LIMIT: Duration = Duration::from_secs(40);

@@ -33,7 +33,7 @@ pub fn program(name: &str) -> Option<String> {
 
 const NIX_SETTINGS: &str = "substituters =\nbuild-users-group =\nsandbox-paths =\n\
     fsync-metadata = false\ngc-reserved-space = 0\nnarinfo-cache-positive-ttl = 0\n\
-    narinfo-cache-negative-ttl = 0\nexperimental-features = nix-command\n";
+    narinfo-cache-negative-ttl = 0\nextra-experimental-features = nix-command\n";
 
 /// One release of Nix.
 #[derive(Clone)]
@@ -204,6 +204,7 @@ impl fmt::Display for Key {
 /// The store of real programs that `scripts/make-corpus` builds.
 pub struct Corpus {
     pub dir: String,
+    pub env: String,
 
     manifest: serde_json::Value,
 }
@@ -214,11 +215,17 @@ impl Corpus {
         let manifest: serde_json::Value =
             serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap();
         let dir = file.trim_end_matches("/corpus.json").to_owned();
-        Some(Self { dir, manifest })
+        Some(Self { dir, env: manifest["env"].as_str().unwrap().to_owned(), manifest })
     }
 
     pub fn store(&self, lab: &Lab, nix: &Nix) -> NixStore {
         NixStore { nix: nix.clone(), lab: lab.clone(), root: format!("{}/store", self.dir) }
+    }
+
+    /// The flags that reach its binary cache.
+    pub fn flags(&self) -> String {
+        let key = std::fs::read_to_string(format!("{}/key.pub", self.dir)).unwrap();
+        format!("--store file://{}/cache-zstd --trusted-public-key {}", self.dir, key.trim())
     }
 
     pub fn path(&self, package: &str) -> StorePath {
@@ -231,4 +238,11 @@ impl Corpus {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/run-workload");
         lab.finish(lab.command("python3").args([script, &self.dir, store, workload]))
     }
+}
+
+/// The prefix that runs a command on the machine's files, but with `dir` as its own /nix.
+pub fn with_nix_at(lab: &Lab, dir: &str) -> Option<String> {
+    let others = lab.list("/").into_iter().filter(|name| name != "nix");
+    let binds: String = others.map(|name| format!("--dev-bind-try /{name} /{name} ")).collect();
+    Some(format!("{} {binds} --bind {dir} /nix --cap-add ALL", program("bwrap")?))
 }

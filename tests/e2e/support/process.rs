@@ -68,7 +68,8 @@ impl Drop for Process {
         self.kill();
         if was_running && std::thread::panicking() {
             let log = self.stderr();
-            let latest: Vec<_> = log.lines().rev().take(25).collect();
+            let lines = log.lines().filter(|line| !line.starts_with("accepted connection"));
+            let latest: Vec<_> = lines.rev().take(12).collect();
             eprintln!("--- {}", self.command);
             latest.iter().rev().for_each(|line| eprintln!("{line}"));
         }
