@@ -104,7 +104,8 @@ fn a_tampered_nar_or_narinfo_is_never_served() {
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 2));
     let (path, fake) = (&paths[0], Tree::file("X").nar());
     let other_narinfo = lab.read(&cache.narinfo_file(&paths[1]));
-    let tamperings: [(&str, &dyn Fn(&BinaryCache)); 9] = [
+    type Tamper<'a> = &'a dyn Fn(&BinaryCache);
+    let tamperings: [(&str, Tamper<'_>); 9] = [
         ("hash", &|cache| cache.replace_nar(path, "none", &fake)),
         ("", &|cache| cache.replace_nar(path, "none", Tree::file("0").nar().repeat(2))),
         ("hash", &|cache| cache.set_field(path, "URL", &cache.field(&paths[1], "URL"))),

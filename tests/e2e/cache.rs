@@ -211,7 +211,8 @@ fn a_damaged_entry_is_fetched_again_and_offline_never_served() {
     let tree = Tree::dir([("first", blob(1)), ("link", Tree::symlink("first"))]);
     let path = store.add("damaged", &tree);
     let (daemon, nar_len) = (store.daemon(), tree.nar().len() as u64);
-    let damages: [&dyn Fn(&File, u64); 8] = [
+    type Damage<'a> = &'a dyn Fn(&File, u64);
+    let damages: [Damage<'_>; 8] = [
         &|entry, _| flip(entry, 500_000),
         &|entry, _| flip(entry, nar_len + 3),
         &|entry, len| flip(entry, nar_len.midpoint(len)),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use narfs_config::{Builder, Composition, ConfigError, Recipe, Registry, Url};
 use serde::Deserialize;
 
-trait Counter {
+trait Counter: Send + Sync {
     fn next(&self) -> Vec<u32>;
 }
 
