@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from harness.lab import Lab
 
-from . import binary_cache, daemon, footprint, hashing, warm
+from . import binary_cache, daemon, footprint, hashing, server, warm
 from .report import Row
 
 GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
@@ -13,4 +13,5 @@ GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
     "footprint": footprint.measure,
     "http": binary_cache.measure,
     "sha256": hashing.measure,
+    "server": server.measure,
 }
