@@ -27,6 +27,8 @@ pub enum Command {
     Unmount(commands::unmount::Args),
     /// Show what a mount has fetched, how its sources are doing, and its latest errors
     Status(commands::status::Args),
+    /// Run a command with a lazy /nix/store of its own; needs neither root nor Nix
+    Run(commands::run::Args),
     /// Fetch store paths into the cache ahead of need
     Prefetch(commands::prefetch::Args),
     /// Answer Nix's daemon protocol from the configured stores
@@ -37,12 +39,17 @@ pub enum Command {
     Export(commands::export::Args),
     /// Add a file or folder to the first writable store, and print its store path
     Add(commands::add::Args),
+    /// Look into the cache folder, and look after it
+    #[command(subcommand)]
+    Cache(commands::cache::Command),
     /// Read and write Nix archives
     #[command(subcommand)]
     Nar(commands::nar::Command),
     /// Check or show the configuration
     #[command(subcommand)]
     Config(commands::config::Command),
+    /// Check this machine and each source, and say how to mend what fails
+    Doctor(StoreFlags),
 }
 
 #[derive(Debug, Clone, Args)]

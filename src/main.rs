@@ -4,6 +4,7 @@ mod cli;
 mod commands;
 mod logging;
 mod process;
+mod service;
 
 use std::io::ErrorKind;
 use std::process::exit;
@@ -12,7 +13,8 @@ use clap::Parser;
 
 fn main() {
     process::prepare();
-    let cli = cli::Cli::parse();
+    let cli =
+        cli::Cli::parse_from(commands::mount::fstab::translate(std::env::args_os().collect()));
     logging::init(&cli.logging);
     // Exiting here, with the runtime still up, spares us waiting for downloads that nobody needs.
     match commands::run(cli.command) {

@@ -24,18 +24,17 @@ pub enum Role {
     Supervisor,
     /// Answers the kernel.
     Worker,
+    /// Tries something for `doctor` that cannot be undone.
+    Probe,
 }
 
-pub fn role() -> Role {
-    // The value names the parent, so that a narfs further down, behind ssh say, is not misled.
-    let parent = rustix::process::getppid().map_or(0, |pid| pid.as_raw_nonzero().get());
-    let given = std::env::var(ROLE_VARIABLE).unwrap_or_default();
-    let mut roles = [Role::Supervisor, Role::Worker].into_iter();
-    roles.find(|role| given == format!("{role:?}:{parent}")).unwrap_or(Role::Command)
-}
+pub static ROLE: LazyLock<Role> = LazyLock::new(|| {
+    let given = narfs_sys::take_variable(ROLE_VARIABLE).unwrap_or_default();
+    let mut roles = [Role::Supervisor, Role::Worker, Role::Probe].into_iter();
+    roles.find(|role| given == *format!("{role:?}")).unwrap_or(Role::Command)
+});
 
-pub static ROLE: LazyLock<Role> = LazyLock::new(role);
-
+/// To be called first thing in `main`.
 pub fn prepare() {
     if *ROLE != Role::Command {
         narfs_sys::close_inherited_descriptors();
@@ -50,7 +49,7 @@ pub fn copy_of_self(role: Role) -> Command {
     let program = PROGRAM.clone().filter(|program| program.exists());
     let mut command = Command::new(program.unwrap_or_else(|| "/proc/self/exe".into()));
     command.arg0(args.next().unwrap_or_else(|| OsString::from("narfs"))).args(args);
-    command.env(ROLE_VARIABLE, format!("{role:?}:{}", std::process::id())).stdout(Stdio::null());
+    command.env(ROLE_VARIABLE, format!("{role:?}")).stdout(Stdio::null());
     command
 }
 

@@ -23,6 +23,8 @@ const REMEMBERED_ANSWERS: NonZeroUsize = NonZeroUsize::new(32 << 10).unwrap();
 const BACK_OFF: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 /// A program is waiting, so a server's wish for a longer pause is granted only so far.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(5);
+/// Lets the request that a program waits for take the open connection, before guesses open more.
+const HEAD_START: Duration = Duration::from_millis(2);
 /// A path with more references than this is a collection, of which little will be used.
 const MAX_LOOKAHEAD_REFERENCES: usize = 256;
 
@@ -91,12 +93,20 @@ impl Sources {
 
     /// Asks in the background about the references of `info` that are `needed`, since they come next.
     pub fn look_ahead(self: &Arc<Self>, info: &PathInfo, needed: impl Fn(&StorePath) -> bool) {
-        if !self.looks_ahead || info.references.len() > MAX_LOOKAHEAD_REFERENCES {
+        if info.references.len() <= MAX_LOOKAHEAD_REFERENCES {
+            self.ask_ahead(info.other_references().filter(|path| needed(path)));
+        }
+    }
+
+    /// Asks about paths in the background, unless the sources are so near that it would not pay.
+    pub fn ask_ahead<'a>(self: &Arc<Self>, paths: impl Iterator<Item = &'a StorePath>) {
+        if !self.looks_ahead {
             return;
         }
-        for hash in info.other_references().filter(|path| needed(path)).map(StorePath::hash) {
+        for hash in paths.map(StorePath::hash) {
             let sources = self.clone();
             tokio::spawn(async move {
+                tokio::time::sleep(HEAD_START).await;
                 let _turn = sources.lookahead.acquire().await;
                 let mut search = Search { pauses: &[], ..sources.search(hash).await };
                 search.pending.retain(|route| !sources.stats.is_down(&route.source));

@@ -2,7 +2,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use narfs_cache::Cache;
+use narfs_cache::{Cache, Recorder};
 use tokio::sync::oneshot;
 
 use crate::Connection;
@@ -19,11 +19,19 @@ pub struct SessionOptions {
     pub status: Box<dyn Fn() -> Vec<u8> + Send + Sync>,
     /// Whether to ask the kernel for the requests that an earlier session left unanswered.
     pub use_resend: bool,
+    /// Is told of each path that is used, and of each read.
+    pub recorder: Option<Recorder>,
 }
 
 impl Default for SessionOptions {
     fn default() -> Self {
-        Self { owner: (0, 0), overlaid_by: None, status: Box::new(Vec::new), use_resend: true }
+        Self {
+            owner: (0, 0),
+            overlaid_by: None,
+            status: Box::new(Vec::new),
+            use_resend: true,
+            recorder: None,
+        }
     }
 }
 

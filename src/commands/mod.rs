@@ -1,18 +1,20 @@
 //! One module for each command, and `open`, which they share.
 
 pub mod add;
+pub mod cache;
 pub mod config;
+pub mod doctor;
 pub mod export;
 pub mod import;
 pub mod mount;
 pub mod nar;
-mod open;
+pub mod open;
 pub mod prefetch;
 mod progress;
+pub mod run;
 pub mod serve;
 pub mod status;
 pub mod unmount;
-mod worker;
 
 use std::io::Write;
 
@@ -44,6 +46,9 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         Command::Import(flags) => block_on(import::run(flags)),
         Command::Export(args) => block_on(export::run(args)),
         Command::Add(args) => block_on(add::run(args)),
+        Command::Run(args) => run::run(args),
+        Command::Cache(command) => cache::run(command),
+        Command::Doctor(flags) => doctor::run(&flags),
         Command::Config(command) => config::run(command),
         Command::Nar(command) => nar::run(command),
     };

@@ -12,9 +12,8 @@ pub fn cache(settings: &Settings, private_dir: Option<PathBuf>) -> Result<Cache>
     Ok(Cache::open(options, store)?)
 }
 
-/// Opens the cache for a command whose purpose is to change it.
-pub fn writable_cache(settings: &Settings) -> Result<Cache> {
-    let cache = cache(settings, None)?;
+/// For a command whose purpose is to change the cache.
+pub fn writable(cache: Cache) -> Result<Cache> {
     anyhow::ensure!(
         cache.is_writable(),
         "the cache folder {} is read-only; choose another with --cache-dir",

@@ -1,9 +1,10 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
-use narfs_cache::{Cache, FetchError};
+use narfs_cache::{Cache, FetchError, Profile};
 use narfs_config::format_size;
 use narfs_types::StorePath;
 
@@ -14,21 +15,35 @@ use crate::cli::{StoreFlags, parse_store_path};
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The store paths to fetch
-    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required = true)]
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present = "profile")]
     paths: Vec<StorePath>,
     /// Also fetch all that they refer to
     #[arg(long)]
     closure: bool,
+    /// Fetch what this profile lists
+    #[arg(long, value_name = "FILE")]
+    profile: Option<PathBuf>,
     #[command(flatten)]
     store: StoreFlags,
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let cache = open::writable_cache(&args.store.settings()?)?;
+    let cache = open::writable(open::cache(&args.store.settings()?, None)?)?;
+    let profile = args.profile.as_deref().map(Profile::read).transpose()?.unwrap_or_default();
     let mut failures = 0;
     let mut paths = Vec::from_iter(BTreeSet::from_iter(args.paths));
+    let mut profiled = Vec::new();
+    let replayed = cache.replay(&profile, |path, fetched| match fetched {
+        Ok(()) => profiled.push(path.clone()),
+        Err(FetchError::NotFound(_)) => {
+            tracing::warn!("the profile is stale: no configured store has {path}")
+        }
+        Err(FetchError::Failed { .. }) => failures += 1,
+    });
+    replayed.await;
     if args.closure {
         let mut infos = Vec::new();
+        paths.append(&mut profiled);
         cache
             .walk_closure(&paths, |found| {
                 found.map_or_else(|it| failures += count(&it), |it| infos.push(it))
@@ -38,11 +53,16 @@ pub async fn run(args: Args) -> Result<()> {
         infos.sort_by_key(|info| Reverse(info.nar_size));
         paths = infos.into_iter().map(|info| info.path).collect();
     }
-    fetch_all(&cache, &paths, failures).await
+    fetch_all(&cache, &paths, &profiled, failures).await
 }
 
-/// Fetches in parallel, and fails unless all of `paths` end up in the cache.
-pub async fn fetch_all(cache: &Cache, paths: &[StorePath], mut failures: usize) -> Result<()> {
+/// Fetches in parallel, and fails unless all of `paths` and `earlier` end up in the cache.
+pub async fn fetch_all(
+    cache: &Cache,
+    paths: &[StorePath],
+    earlier: &[StorePath],
+    mut failures: usize,
+) -> Result<()> {
     let progress = Progress::start(cache);
     paths.iter().for_each(|_| progress.add_path());
     let mut fetches = stream::iter(paths)
@@ -55,6 +75,7 @@ pub async fn fetch_all(cache: &Cache, paths: &[StorePath], mut failures: usize) 
     progress.clear().await;
     cache.close().await;
     ensure!(failures == 0, "{failures} of the paths could not be fetched");
+    let paths = BTreeSet::from_iter(paths.iter().chain(earlier));
     let missing = paths.iter().filter(|path| !cache.contains(path)).count();
     ensure!(
         missing == 0,

@@ -9,9 +9,12 @@
 //! ```
 #![allow(unsafe_code)]
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use rustix::ioctl::opcode;
 use rustix::thread::UnshareFlags;
@@ -63,6 +66,28 @@ pub fn unshare_mounts(with_user_namespace: bool) -> io::Result<()> {
     Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS | user) }?)
 }
 
+/// Starts `command` as nobody's child, so that a program which this process becomes never waits for it.
+pub fn spawn_orphan(command: &mut Command) -> io::Result<()> {
+    // SAFETY: between fork and exec this only forks again and exits, which is async-signal-safe.
+    unsafe {
+        command.pre_exec(|| match check(libc::fork())? {
+            0 => Ok(()),
+            _ => libc::_exit(0),
+        });
+    }
+    // Where SIGCHLD is ignored, the kernel has reaped the child for us.
+    let _ = command.spawn()?.wait();
+    Ok(())
+}
+
+/// Reads a variable and removes it, so that no child sees it. To be called first thing in `main`.
+pub fn take_variable(name: &str) -> Option<OsString> {
+    let value = std::env::var_os(name)?;
+    // SAFETY: at the start of `main` there is no other thread to read the environment.
+    unsafe { std::env::remove_var(name) };
+    Some(value)
+}
+
 /// Closes the descriptors that this process inherited, but for the standard three.
 ///
 /// A helper that kept them would hold its caller's pipes open. To be called first thing in `main`.
@@ -76,8 +101,8 @@ pub fn tune_allocator() {
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` only sets numbers, under the allocator's own lock.
     unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 2 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
         libc::mallopt(libc::M_ARENA_MAX, 4);
     }
 }

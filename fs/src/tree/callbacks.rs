@@ -236,10 +236,12 @@ impl Filesystem for Callbacks {
         let (runtime, caller) = (self.runtime.clone(), Caller(request.pid()));
         self.at(request, inode, move |tree, place| {
             let located = place.and_then(|place| match place.node(place.number)?.kind {
-                NodeKind::File { offset: start, size: len, .. } => Ok((
-                    start + offset.min(len)..start + offset.saturating_add(size.into()).min(len),
-                    place.entry,
-                )),
+                NodeKind::File { offset: start, size: len, .. } => {
+                    let range = start + offset.min(len)
+                        ..start + offset.saturating_add(size.into()).min(len);
+                    tree.record(&place.slot, range.clone());
+                    Ok((range, place.entry))
+                }
                 _ => Err(Errno::EINVAL),
             });
             let (range, entry) = match located {

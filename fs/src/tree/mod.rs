@@ -12,6 +12,7 @@ mod slots;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use fuser::{Errno, FileAttr};
@@ -79,6 +80,13 @@ impl Tree {
     fn hold(&self, slot: &Slot) {
         if !slot.set_held(true) {
             self.cache.hold(slot.path.hash());
+            self.record(slot, 0..0);
+        }
+    }
+
+    fn record(&self, slot: &Slot, bytes: Range<u64>) {
+        if let Some(recorder) = &self.options.recorder {
+            recorder.touch(&slot.path, bytes);
         }
     }
 

@@ -1,14 +1,17 @@
 mod background;
+pub mod fstab;
 mod preflight;
 
+use std::net::TcpListener;
 use std::path::PathBuf;
 
-use anyhow::Result;
-use narfs_fs::{Channel, MountPoint};
+use anyhow::{Context, Result};
+use narfs_fs::MountPoint;
 
-use super::worker::{self, ServiceFlags};
+use super::serve::ServerFlags;
 use crate::cli::StoreFlags;
 use crate::process::{ROLE, Role};
+use crate::service::{self, Mount, ProfileFlags, Services};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -23,39 +26,65 @@ pub struct Args {
     /// Let other users in
     #[arg(long)]
     allow_other: bool,
+    /// Also answer Nix's daemon protocol on this socket
+    #[arg(long, value_name = "PATH", group = "transport")]
+    socket: Option<PathBuf>,
     #[command(flatten)]
-    service: ServiceFlags,
+    server: ServerFlags,
+    /// Serve Prometheus metrics on this address, such as 127.0.0.1:9184
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
+    #[command(flatten)]
+    profiles: ProfileFlags,
     #[command(flatten)]
     store: StoreFlags,
 }
 
 pub fn run(args: Args) -> Result<()> {
+    let server = args.socket.as_ref().map(|_| args.server.clone());
+    let services =
+        Services { profiles: args.profiles.clone(), server, has_metrics: args.metrics.is_some() };
     match *ROLE {
-        Role::Worker => worker::serve(&args.store, &args.service, Default::default()),
-        Role::Command if args.daemon => {
+        Role::Worker => service::work(&args.store, &services, Default::default()),
+        Role::Supervisor => {
+            service::report_to_parent(|_, on_ready| supervise(&args, &services, on_ready))
+        }
+        Role::Command | Role::Probe if args.daemon => {
             args.store.settings()?;
             background::start(args.log_file.as_deref())
         }
-        Role::Command => supervise(&args, || {}),
-        Role::Supervisor => {
-            let parent = Channel::from_stdin()?;
-            rustix::process::setsid()?;
-            // The parent is gone after the first report, and may be before.
-            let result = supervise(&args, || drop(parent.report(Ok(()))));
-            result.inspect_err(|error| drop(parent.report(Err(format!("{error:#}")))))
-        }
+        Role::Command | Role::Probe => supervise(&args, &services, &|| {
+            if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+                tracing::warn!("cannot tell systemd that the mount is ready: {error}");
+            }
+        }),
     }
 }
 
-fn supervise(args: &Args, on_ready: impl FnOnce()) -> Result<()> {
+fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()> {
     let settings = args.store.settings()?;
+    let point = MountPoint::claim(&args.mountpoint)?;
+    let own_files =
+        [&args.socket, &args.log_file].into_iter().flatten().chain(services.profiles.files());
+    preflight::refuse_hidden_files(
+        point.path(),
+        settings.files().chain(own_files.map(PathBuf::as_path)),
+    )?;
+    let (socket, _socket_file) =
+        args.socket.as_deref().map(narfs_server::listen).transpose()?.unzip();
+    let metrics = args.metrics.as_deref().map(|address| {
+        let listener =
+            TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
+        listener.with_context(|| format!("cannot serve metrics on {address}"))
+    });
+    let descriptors =
+        socket.map(Into::into).into_iter().chain(metrics.transpose()?.map(Into::into)).collect();
     let mount = async || {
-        let point = MountPoint::claim(&args.mountpoint)?;
-        preflight::refuse_deadlocks(point.path(), &settings).await?;
+        preflight::refuse_hidden_sources(point.path(), &settings).await?;
         let (mounted, connection) = point.mount(args.allow_other)?;
-        Ok((Some(mounted), connection))
+        Ok(Mount { mounted: Some(mounted), connection, descriptors })
     };
-    worker::supervise(&settings, &args.service, mount, || {
+    service::supervise(&settings, services, mount, || {
         tracing::info!("mounted on {}", args.mountpoint.display());
         on_ready();
     })

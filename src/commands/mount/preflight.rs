@@ -10,8 +10,8 @@ use narfs_types::StorePath;
 const REMEDY: &str = "mount elsewhere, or use `narfs run`, which mounts in a namespace of its own";
 const MAX_LINKS: usize = 40;
 
-pub async fn refuse_deadlocks(point: &Path, settings: &Settings) -> Result<()> {
-    let mut files: Vec<_> = settings.files().map(Path::to_owned).chain(mapped_files()).collect();
+pub async fn refuse_hidden_sources(point: &Path, settings: &Settings) -> Result<()> {
+    let mut files = mapped_files();
     for source in settings.store(&builtin_stores())?.map(Store::sources).unwrap_or_default() {
         for need in source.local_needs().await {
             match need {
@@ -25,7 +25,14 @@ pub async fn refuse_deadlocks(point: &Path, settings: &Settings) -> Result<()> {
             }
         }
     }
-    match files.iter().find(|file| passes_through(file, point, MAX_LINKS)) {
+    refuse_hidden_files(point, files.iter().map(PathBuf::as_path))
+}
+
+pub fn refuse_hidden_files<'a>(
+    point: &Path,
+    mut files: impl Iterator<Item = &'a Path>,
+) -> Result<()> {
+    match files.find(|file| passes_through(file, point, MAX_LINKS)) {
         Some(file) => bail!(
             "narfs needs {}, which lies under the mount point; move it, {REMEDY}",
             file.display()

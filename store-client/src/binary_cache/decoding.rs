@@ -8,8 +8,9 @@ use tokio::sync::mpsc;
 use super::Compression;
 use crate::{NarStream, StoreError};
 
-const CHUNK_LEN: u64 = 256 << 10;
-const CHUNKS_IN_FLIGHT: usize = 4;
+/// Each chunk may cost a wake-up of the thread that takes it.
+const CHUNK_LEN: u64 = 512 << 10;
+const CHUNKS_IN_FLIGHT: usize = 3;
 
 /// Undoes `layers` in order, on a thread of its own, and stops one byte past `size`.
 pub fn decoded(input: NarStream, mut layers: Vec<Compression>, size: u64) -> NarStream {
@@ -49,16 +50,38 @@ fn decode(
         reader = Box::new(BufReader::new(layer.decoder(Box::new(reader.take(most_compressed)))?));
     }
     let mut reader = reader.take(size.saturating_add(1));
+    let (returns, spares) = std::sync::mpsc::channel();
     loop {
-        let mut chunk = vec![0; CHUNK_LEN.min(reader.limit()) as usize];
+        let mut buffer =
+            spares.try_recv().unwrap_or_else(|_| vec![0; CHUNK_LEN.min(reader.limit()) as usize]);
         let mut len = 0;
-        while let count @ 1.. = reader.read(&mut chunk[len..])? {
+        while let count @ 1.. = reader.read(&mut buffer[len..])? {
             len += count;
         }
-        chunk.truncate(len);
-        if len == 0 || !send(chunk.into()) {
+        if len == 0
+            || !send(Bytes::from_owner(Lent { buffer, returns: returns.clone() }).slice(..len))
+        {
             return Ok(());
         }
+    }
+}
+
+/// A buffer that goes back to the decoder when its reader is done, and so is zeroed only once.
+struct Lent {
+    buffer: Vec<u8>,
+    returns: std::sync::mpsc::Sender<Vec<u8>>,
+}
+
+impl AsRef<[u8]> for Lent {
+    fn as_ref(&self) -> &[u8] {
+        &self.buffer
+    }
+}
+
+impl Drop for Lent {
+    fn drop(&mut self) {
+        // The decoder may be done.
+        let _ = self.returns.send(std::mem::take(&mut self.buffer));
     }
 }
 

@@ -1,0 +1,23 @@
+//! The namespaces and the overlay of `narfs run`. Knows nothing of what is mounted in them.
+//!
+//! [`Sandbox::enter`] gives this process a `/nix` of its own. Mount a store on
+//! [`lazy_store`](Sandbox::lazy_store), then [`finish`](Sandbox::finish), and execute a command.
+//!
+//! ```
+//! let dir = tempfile::tempdir()?;
+//! let overlay = narfs_sandbox::Overlay::open(dir.path())?;
+//! let variables = overlay.nix_environment();
+//! assert!(variables.iter().any(|(name, value)| *name == "NIX_CONFIG" && value.contains("local-overlay")));
+//! # Ok::<(), narfs_sandbox::SandboxError>(())
+//! ```
+
+mod error;
+mod namespace;
+mod overlay;
+mod root;
+mod sandbox;
+
+pub use error::SandboxError;
+pub use namespace::enter_namespaces;
+pub use overlay::Overlay;
+pub use sandbox::{SOCKET, Sandbox, host_store};

@@ -1,0 +1,70 @@
+//! Making room for a folder where we may not write: a tmpfs that shows all that was there.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+use rustix::mount::{self, MountFlags, UnmountFlags};
+
+const OLD_ROOT: &str = "/.narfs-old-root";
+/// Any folder would do: the new root sits on it only until the pivot.
+const STAGING: &str = "/proc";
+
+/// A name for an open folder, which stays good when the folder is mounted over.
+pub fn name_of(dir: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", dir.as_raw_fd()).into()
+}
+
+/// Covers `dir` with a tmpfs that shows its entries.
+pub fn cover(dir: &Path) -> io::Result<()> {
+    let original = File::open(dir)?;
+    mount_tmpfs(dir)?;
+    mirror(&name_of(&original), dir)
+}
+
+/// Does the same for the root. `chroot` would be simpler, but rules out Nix's own sandbox.
+pub fn replace_root() -> io::Result<()> {
+    let working_dir = std::env::current_dir();
+    let old_root = Path::new(STAGING).join(&OLD_ROOT[1..]);
+    mount_tmpfs(Path::new(STAGING))?;
+    fs::create_dir(&old_root)?;
+    rustix::process::pivot_root(STAGING, &old_root)?;
+    mirror(Path::new(OLD_ROOT), Path::new("/"))?;
+    mount::unmount(OLD_ROOT, UnmountFlags::DETACH)?;
+    fs::remove_dir(OLD_ROOT)?;
+    // A working directory that cannot be reached by name still works as it is.
+    let _ = working_dir.and_then(std::env::set_current_dir);
+    Ok(())
+}
+
+/// What was written to the tmpfs would be lost without a word, so writing is made an error.
+pub fn seal(dir: &Path) -> io::Result<()> {
+    Ok(mount::mount_remount(
+        dir,
+        MountFlags::BIND | MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV,
+        "",
+    )?)
+}
+
+fn mount_tmpfs(dir: &Path) -> io::Result<()> {
+    Ok(mount::mount("tmpfs", dir, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=755")?)
+}
+
+fn mirror(from: &Path, to: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let (source, target, kind) = (entry.path(), to.join(entry.file_name()), entry.file_type()?);
+        if kind.is_symlink() {
+            std::os::unix::fs::symlink(fs::read_link(source)?, target)?;
+            continue;
+        }
+        if kind.is_dir() {
+            fs::create_dir(&target)?
+        } else {
+            fs::write(&target, "")?
+        }
+        mount::mount_bind_recursive(source, target)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,88 @@
+use std::ffi::CString;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use narfs_types::STORE_DIR;
+use rustix::mount::MountFlags;
+
+use crate::error::Doing;
+use crate::root::{self, name_of};
+use crate::{Overlay, SandboxError};
+
+/// Where the daemon socket of the lazy store belongs, in a sandbox with an [`Overlay`].
+pub const SOCKET: &str = "/nix/.narfs/socket";
+const NIX: &str = "/nix";
+const OWN_DIR: &str = "/nix/.narfs";
+const LOWER_STORE: &str = "/nix/.narfs/store";
+
+/// The store that the machine has already, unless there is none or it is empty.
+pub fn host_store() -> Option<PathBuf> {
+    // Another narfs lists nothing at first, and would fetch from its own sources for us.
+    let is_in_use = fs::read_dir(STORE_DIR).is_ok_and(|mut entries| entries.next().is_some());
+    is_in_use.then(|| STORE_DIR.into())
+}
+
+/// This process's own mount namespace, while it is being set up.
+#[derive(Debug)]
+pub struct Sandbox {
+    host_store: Option<File>,
+    overlay: Option<Overlay>,
+    tmpfs: &'static Path,
+}
+
+impl Sandbox {
+    /// Enters the namespace, and makes `/nix` our own. The process must have one thread.
+    pub fn enter(overlay: Option<Overlay>) -> Result<Self, SandboxError> {
+        crate::enter_namespaces()?;
+        let host_store =
+            host_store().map(File::open).transpose().doing("open the machine's store")?;
+        let has_nix = Path::new(NIX).is_dir();
+        if has_nix { root::cover(Path::new(NIX)) } else { root::replace_root() }
+            .doing("make room for /nix/store")?;
+        let sandbox =
+            Self { host_store, overlay, tmpfs: Path::new(if has_nix { NIX } else { "/" }) };
+        // Inside another sandbox, these would be the outer one's.
+        if Path::new(OWN_DIR).exists() {
+            rustix::mount::unmount(OWN_DIR, rustix::mount::UnmountFlags::DETACH)
+                .doing("hide the outer narfs")?;
+        }
+        [Path::new(STORE_DIR), sandbox.lazy_store()]
+            .iter()
+            .try_for_each(fs::create_dir_all)
+            .doing("create /nix/store")?;
+        Ok(sandbox)
+    }
+
+    /// Where to mount the lazy store: /nix/store itself, unless other layers go on top.
+    pub fn lazy_store(&self) -> &'static Path {
+        Path::new(if self.has_layers() { LOWER_STORE } else { STORE_DIR })
+    }
+
+    /// Stacks the machine's store and the overlay on the lazy store, which must be answering.
+    pub fn finish(self) -> Result<(), SandboxError> {
+        if self.has_layers() {
+            let host = self.host_store.iter().map(|store| format!("{}:", name_of(store).display()));
+            let mut options =
+                format!("userxattr,lowerdir={}{LOWER_STORE}", String::from_iter(host));
+            let writable = self.overlay.as_ref().map(Overlay::open_layer).transpose()?;
+            if let Some([upper, work]) = &writable {
+                options += &format!(
+                    ",upperdir={},workdir={}",
+                    name_of(upper).display(),
+                    name_of(work).display()
+                );
+            }
+            let (options, flags) = (
+                CString::new(options).expect("the options hold no NUL"),
+                MountFlags::NOSUID | MountFlags::NODEV,
+            );
+            rustix::mount::mount("overlay", STORE_DIR, "overlay", flags, options.as_c_str())
+                .doing("mount overlayfs on /nix/store (it needs Linux 5.11, and --overlay on a local disk that is no overlay itself)")?;
+        }
+        root::seal(self.tmpfs).doing("make the new /nix read-only")
+    }
+
+    fn has_layers(&self) -> bool {
+        self.host_store.is_some() || self.overlay.is_some()
+    }
+}

@@ -1,0 +1,162 @@
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashSet};
+use std::io::{self, Write};
+
+use anyhow::{Result, ensure};
+use narfs_cache::Cache;
+use narfs_config::format_size;
+use narfs_types::StorePath;
+use serde_json::json;
+
+use super::{open, prefetch, print_line};
+use crate::cli::{StoreFlags, parse_store_path};
+use crate::process::block_on;
+
+const LARGEST_SHOWN: usize = 20;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Show what takes the space
+    Info {
+        /// Print JSON, with every path
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        store: StoreFlags,
+    },
+    /// Evict down to the bound, and remove what crashes left
+    Gc {
+        /// Evict everything that is not pinned
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        store: StoreFlags,
+    },
+    /// Check every entry against its hash and drop the damaged ones; exits 1 if there were any
+    Verify(StoreFlags),
+    /// Fetch closures, and keep them from eviction
+    Pin(Roots),
+    /// Let closures be evicted again
+    Unpin(Roots),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Roots {
+    /// The store paths whose closures are meant
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required = true)]
+    paths: Vec<StorePath>,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Info { json, store } => info(&offline(&store)?, json),
+        Command::Gc { all, store } => {
+            let cache = open::writable(offline(&store)?)?;
+            let (count, bytes) =
+                cache.shrink_to(if all { 0 } else { cache.options().size_limit })?;
+            print_line(format_args!("evicted: {count}, freed: {}", format_size(bytes)))
+        }
+        Command::Verify(store) => verify(&offline(&store)?),
+        Command::Pin(roots) => block_on(pin(roots)),
+        Command::Unpin(roots) => {
+            let cache = open::writable(offline(&roots.store)?)?;
+            roots.paths.iter().try_for_each(|root| {
+                ensure!(
+                    cache.unpin(root)?,
+                    "{root} is not pinned; `narfs cache info` shows what is"
+                );
+                Ok(())
+            })
+        }
+    }
+}
+
+fn offline(store: &StoreFlags) -> Result<Cache> {
+    Ok(Cache::open(store.settings()?.cache_options(), None)?)
+}
+
+fn info(cache: &Cache, as_json: bool) -> Result<()> {
+    let (mut entries, pins) = (cache.entries()?, cache.pins()?);
+    entries.sort_by_key(|entry| Reverse(entry.disk_bytes));
+    let pinned: HashSet<_> = pins.iter().flatten().collect();
+    let roots: Vec<_> = pins.iter().filter_map(|closure| closure.first()).collect();
+    let (used, limit) =
+        (entries.iter().map(|entry| entry.disk_bytes).sum::<u64>(), cache.options().size_limit);
+    let is_pinned = |entry: &narfs_cache::Listed| pinned.contains(&entry.summary.info.path);
+    let pinned_bytes =
+        entries.iter().filter(|entry| is_pinned(entry)).map(|entry| entry.disk_bytes).sum::<u64>();
+    if as_json {
+        let paths = entries.iter().map(|entry| {
+            let last_used = humantime::format_rfc3339_seconds(entry.used_at.max(std::time::UNIX_EPOCH)).to_string();
+            json!({
+                "path": entry.summary.info.path, "bytes": entry.disk_bytes, "nar_size": entry.summary.info.nar_size,
+                "source": entry.summary.source, "pinned": is_pinned(entry), "last_used": last_used,
+            })
+        });
+        return print_line(serde_json::to_string_pretty(&json!({
+            "dir": cache.dir().to_string_lossy(), "cache_bytes": used, "cache_limit": limit,
+            "pinned_bytes": pinned_bytes, "pins": roots, "paths": paths.collect::<Vec<_>>(),
+        }))?);
+    }
+    let mut out = io::stdout().lock();
+    writeln!(
+        out,
+        "folder: {}{}",
+        cache.dir().display(),
+        if cache.is_writable() { "" } else { " (read-only)" }
+    )?;
+    writeln!(out, "paths:  {}", entries.len())?;
+    writeln!(
+        out,
+        "size:   {} of {}, {} pinned",
+        format_size(used),
+        format_size(limit),
+        format_size(pinned_bytes)
+    )?;
+    roots.iter().try_for_each(|root| writeln!(out, "pinned: {root}"))?;
+    for entry in entries.iter().take(LARGEST_SHOWN) {
+        let note = if is_pinned(entry) { " (pinned)" } else { "" };
+        writeln!(out, "{:>11}  {}{note}", format_size(entry.disk_bytes), entry.summary.info.path)?;
+    }
+    if let Some(rest @ [_, ..]) = entries.get(LARGEST_SHOWN..) {
+        let bytes = format_size(rest.iter().map(|entry| entry.disk_bytes).sum());
+        writeln!(out, "{bytes:>11}  in {} more; --json lists them all", rest.len())?;
+    }
+    Ok(())
+}
+
+fn verify(cache: &Cache) -> Result<()> {
+    let (mut checked, mut damaged) = (0, Vec::new());
+    cache.verify(|name, damage| {
+        checked += 1;
+        damaged.extend(damage.map(|error| format!("damaged: {name}: {error}")));
+    })?;
+    damaged.iter().try_for_each(print_line)?;
+    print_line(format_args!("checked: {checked}, damaged: {}", damaged.len()))?;
+    let fate = if cache.is_writable() {
+        "were dropped, and are fetched again when needed"
+    } else {
+        "stay, since the folder is read-only"
+    };
+    ensure!(damaged.is_empty(), "the damaged entries {fate}");
+    Ok(())
+}
+
+async fn pin(roots: Roots) -> Result<()> {
+    let cache = open::writable(open::cache(&roots.store.settings()?, None)?)?;
+    let mut all = BTreeSet::new();
+    for root in &roots.paths {
+        let closure: Vec<_> = cache
+            .closure(std::slice::from_ref(root))
+            .await?
+            .into_iter()
+            .map(|info| info.path)
+            .collect();
+        // Before the fetch, whose later paths could otherwise evict its earlier ones.
+        cache.pin(root, &closure)?;
+        all.extend(closure);
+    }
+    prefetch::fetch_all(&cache, &Vec::from_iter(all), &[], 0).await
+}

@@ -1,0 +1,121 @@
+use std::fmt::Display;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::join_all;
+use narfs_cache::Cache;
+use narfs_config::{Settings, builtin_stores};
+use narfs_store_client::{Source, Store};
+use narfs_types::StorePathHash;
+
+use super::print_line;
+use crate::cli::StoreFlags;
+use crate::process::{ROLE, Role, block_on, copy_of_self};
+
+pub fn run(flags: &StoreFlags) -> Result<()> {
+    if *ROLE == Role::Probe {
+        return narfs_sandbox::enter_namespaces()
+            .or_else(|error| print_line(error).and(Err(super::AlreadyLogged.into())));
+    }
+    let mut findings = vec![
+        (
+            "/dev/fuse".to_owned(),
+            narfs_fs::open_device().map(|_| "it can be opened".into()).map_err(Into::into),
+        ),
+        ("fusermount3".into(), fusermount()),
+        ("user namespaces".into(), namespaces()),
+    ];
+    match flags.settings() {
+        Ok(settings) => {
+            findings.push(("cache folder".into(), cache_folder(&settings)));
+            findings.extend(block_on(async { Ok(keys_and_sources(&settings).await) })?);
+        }
+        Err(error) => findings.push(("configuration".into(), Err(error))),
+    }
+    for (subject, finding) in &findings {
+        match finding {
+            Ok(fact) => print_line(format_args!("ok    {subject}: {fact}"))?,
+            Err(error) => print_line(format_args!("FAIL  {subject}: {error:#}"))?,
+        }
+    }
+    let failures = findings.iter().filter(|(_, finding)| finding.is_err()).count();
+    ensure!(failures == 0, "{failures} of {} checks failed", findings.len());
+    Ok(())
+}
+
+fn fusermount() -> Result<String> {
+    match Command::new("fusermount3").arg("--version").output() {
+        Ok(output) if output.status.success() => {
+            Ok(String::from_utf8_lossy(output.stdout.trim_ascii()).into_owned())
+        }
+        _ if rustix::process::geteuid().is_root() => {
+            Ok("it is missing, and root does not need it".into())
+        }
+        _ => bail!("it cannot be run, so `narfs mount` needs root; install the package fuse3"),
+    }
+}
+
+/// Tried in a process of its own, since a namespace cannot be left again.
+fn namespaces() -> Result<String> {
+    let output = copy_of_self(Role::Probe).stdout(Stdio::piped()).output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(output.stdout.trim_ascii()));
+    Ok("`narfs run` can make its namespace".into())
+}
+
+fn cache_folder(settings: &Settings) -> Result<String> {
+    let cache = Cache::open(settings.cache_options(), None)?;
+    if !cache.is_writable() {
+        return Ok(format!(
+            "{} is read-only, so what it lacks is fetched for each mount anew",
+            cache.dir().display()
+        ));
+    }
+    let disk = rustix::fs::statvfs(cache.dir())?;
+    let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+    ensure!(
+        free > 0,
+        "the disk of {} is full; free some of it, or pass --cache-dir",
+        cache.dir().display()
+    );
+    Ok(format!(
+        "{} is writable, with {} free",
+        cache.dir().display(),
+        narfs_config::format_size(free)
+    ))
+}
+
+async fn keys_and_sources(settings: &Settings) -> Vec<(String, Result<String>)> {
+    let sources = match settings.store(&builtin_stores()) {
+        Ok(store) => store.map(Store::sources).unwrap_or_default(),
+        Err(error) => return vec![("configuration".into(), Err(error.into()))],
+    };
+    let untrusted = sources.iter().find(|source| !source.is_trusted()).map(|source| source.name());
+    let answers = sources
+        .iter()
+        .map(async |source| (format!("source {}", source.name()), probe(&**source).await));
+    [("keys".to_owned(), keys(settings, untrusted))]
+        .into_iter()
+        .chain(join_all(answers).await)
+        .collect()
+}
+
+fn keys(settings: &Settings, untrusted_source: Option<impl Display>) -> Result<String> {
+    let policy = settings.cache_options().policy;
+    let names: Vec<_> = policy.keys.iter().map(|key| key.name()).collect();
+    match untrusted_source {
+        _ if !policy.require_sigs => Ok("signatures are not checked".into()),
+        Some(source) if names.is_empty() => {
+            bail!("none is trusted, and {source} needs one; pass --trusted-public-key")
+        }
+        _ if names.is_empty() => Ok("none is needed".into()),
+        _ => Ok(format!("trusting {}", names.join(", "))),
+    }
+}
+
+/// To say "absent", a source has to be reached, let us in, and be what it should.
+async fn probe(source: &dyn Source) -> Result<String> {
+    let start = std::time::Instant::now();
+    let offer = source.offer(StorePathHash::from_digest(&[0; 20])).await;
+    offer.context("check its URL and credentials, and that it is running")?;
+    Ok(format!("it answered in {} ms", start.elapsed().as_millis()))
+}

@@ -1,0 +1,92 @@
+//! This process becomes the command, so that its id, signals, terminal and exit code are the
+//! command's own. A supervisor outside the namespace serves the store until the namespace is gone.
+
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+use narfs_fs::{Channel, Connection, MountPoint, SessionOptions};
+use narfs_sandbox::{Overlay, SOCKET, Sandbox};
+use narfs_types::StorePath;
+use rustix::process::{getegid, geteuid};
+
+use crate::cli::{StoreFlags, parse_store_path};
+use crate::process::{ROLE, Role, copy_of_self};
+use crate::service::{self, Mount, ProfileFlags, Services};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Put this store path's bin on PATH (repeatable)
+    #[arg(long = "path", value_name = "STOREPATH", value_parser = parse_store_path)]
+    paths: Vec<StorePath>,
+    /// Make the store writable for Nix, and keep what is built in this folder
+    #[arg(long, value_name = "DIR")]
+    overlay: Option<PathBuf>,
+    #[command(flatten)]
+    profiles: ProfileFlags,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let server = args.overlay.as_ref().map(|_| Default::default());
+    let services = Services { profiles: args.profiles.clone(), server, has_metrics: false };
+    match *ROLE {
+        Role::Worker => {
+            let mut options = SessionOptions::default();
+            // A user namespace knows no owner but us.
+            options.owner = (geteuid().as_raw(), getegid().as_raw());
+            options.overlaid_by = narfs_sandbox::host_store();
+            service::work(&args.store, &services, options)
+        }
+        Role::Supervisor => service::report_to_parent(|parent, on_ready| {
+            let mount = async || {
+                let (connection, descriptors) = Connection::receive(parent)?;
+                Ok(Mount { mounted: None, connection, descriptors })
+            };
+            service::supervise(&args.store.settings()?, &services, mount, on_ready)
+        }),
+        Role::Command | Role::Probe => become_command(&args),
+    }
+}
+
+fn become_command(args: &Args) -> Result<()> {
+    args.store.settings()?;
+    narfs_fs::open_device()?;
+    let mut command = Command::new(&args.command[0]);
+    command.args(&args.command[1..]);
+    if !args.paths.is_empty() {
+        let bins = args.paths.iter().map(|path| PathBuf::from(format!("{path}/bin")));
+        let inherited =
+            std::env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
+        command.env("PATH", std::env::join_paths(bins.chain(std::env::split_paths(&inherited)))?);
+    }
+    let overlay = args.overlay.as_deref().map(Overlay::open).transpose()?;
+    command.envs(overlay.iter().flat_map(Overlay::nix_environment));
+    let lock = overlay.as_ref().map(|overlay| overlay.lock().try_clone_to_owned()).transpose()?;
+
+    let (supervisor, theirs) = Channel::pair()?;
+    narfs_sys::spawn_orphan(copy_of_self(Role::Supervisor).stdin(theirs))?;
+    let sandbox = Sandbox::enter(overlay)?;
+    let (_, connection) = MountPoint::claim(sandbox.lazy_store())?.mount(true)?;
+    let socket = lock.as_ref().map(|_| narfs_server::listen(Path::new(SOCKET))).transpose()?;
+    let descriptors =
+        socket.iter().map(|(listener, _)| listener.as_fd()).chain(lock.iter().map(AsFd::as_fd));
+    // If the supervisor has failed already, its report says more than this would.
+    let _ = connection.send(&supervisor, &descriptors.collect::<Vec<_>>());
+    drop(connection);
+    supervisor.outcome()?;
+    sandbox.finish()?;
+
+    let error = command.exec();
+    eprintln!("narfs: cannot run {}: {error}", args.command[0].display());
+    // The codes that a shell gives.
+    std::process::exit(if error.kind() == ErrorKind::NotFound { 127 } else { 126 })
+}

@@ -1,0 +1,64 @@
+use std::cell::Cell;
+use std::os::fd::OwnedFd;
+
+use anyhow::{Context, Result};
+use narfs_cache::Recorder;
+use narfs_config::Settings;
+use narfs_fs::{Channel, Connection, Mounted, Supervisor};
+
+use super::{PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services};
+use crate::commands::AlreadyLogged;
+use crate::commands::open::PrivateDir;
+use crate::process::{Role, copy_of_self};
+
+/// What outlives each worker.
+pub struct Mount {
+    /// `None` if the mount is in another namespace.
+    pub mounted: Option<Mounted>,
+    pub connection: Connection,
+    /// The listeners of the [`Services`], then anything else that must stay open.
+    pub descriptors: Vec<OwnedFd>,
+}
+
+/// Starts a worker, mounts once it is prepared, and keeps the mount served until it is gone.
+pub fn supervise(
+    settings: &Settings,
+    services: &Services,
+    mount: impl AsyncFnOnce() -> Result<Mount>,
+    on_ready: impl FnOnce(),
+) -> Result<()> {
+    let private_dir = PrivateDir::for_cache_of(settings)?;
+    let private_path = private_dir.path();
+    let has_started = Cell::new(false);
+    let worker = move || {
+        let mut command = copy_of_self(Role::Worker);
+        command.env(PRIVATE_DIR_VARIABLE, private_path.clone().unwrap_or_default());
+        command.envs(has_started.replace(true).then_some((REPLACEMENT_VARIABLE, "1")));
+        command
+    };
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let supervisor = Supervisor::new(worker)?;
+        let Mount { mounted, connection, descriptors } = mount().await?;
+        // Only now, since the worker has read the profile, which may be the same file.
+        if let Some(file) = &services.profiles.record {
+            let created = Recorder::create_file(file)
+                .with_context(|| format!("cannot record to {}", file.display()));
+            created.inspect_err(|_| drop(mounted.as_ref().map(Mounted::detach)))?;
+        }
+        Ok(supervisor.run(mounted, connection, &descriptors, on_ready).await?)
+    })
+}
+
+/// Runs a supervisor whose parent waits on stdin to hear that the mount works, or why it does not.
+pub fn report_to_parent(supervise: impl FnOnce(&Channel, &dyn Fn()) -> Result<()>) -> Result<()> {
+    let parent = Channel::from_stdin()?;
+    // Out of the terminal's reach.
+    rustix::process::setsid()?;
+    supervise(&parent, &|| drop(parent.report(Ok(())))).map_err(|error| {
+        let is_passed_on = parent.report(Err(format!("{error:#}"))).is_ok();
+        let parent_gave_up = error
+            .downcast_ref()
+            .is_some_and(|it: &std::io::Error| it.kind() == std::io::ErrorKind::UnexpectedEof);
+        if is_passed_on || parent_gave_up { AlreadyLogged.into() } else { error }
+    })
+}

@@ -1,0 +1,79 @@
+use std::io::ErrorKind;
+
+use anyhow::{Context, Result};
+use narfs_cache::{Cache, Profile, Recorder};
+use narfs_fs::{Session, SessionOptions, WorkerLink};
+use tokio::net::{TcpListener, UnixListener};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{PRIVATE_DIR_VARIABLE, ProfileFlags, Services, metrics};
+use crate::cli::StoreFlags;
+use crate::commands::status::MountStatus;
+use crate::commands::{AlreadyLogged, open};
+use crate::process::block_on;
+
+/// Succeeds only when the mount is over. Any other end makes the supervisor start another worker.
+pub fn work(store: &StoreFlags, services: &Services, options: SessionOptions) -> Result<()> {
+    let link = WorkerLink::from_stdin()?;
+    block_on(async {
+        // A terminal sends these to the whole group, and they are the supervisor's to act on.
+        let _ignored = (signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+        let started = start(&link, store, services, options);
+        // If the supervisor has given up meanwhile, it has said why.
+        let _ = link.report(started.as_ref().map(drop).map_err(|error| format!("{error:#}")));
+        let (session, cache) = started.map_err(|_| AlreadyLogged)?;
+        tokio::select! {
+            ended = session.ended() => ended?,
+            () = link.asked_to_finish() => {}
+        }
+        cache.close().await;
+        Ok(())
+    })
+}
+
+fn start(
+    link: &WorkerLink,
+    store: &StoreFlags,
+    services: &Services,
+    mut options: SessionOptions,
+) -> Result<(Session, Cache)> {
+    let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
+    let cache = open::cache(&store.settings()?, private_dir.map(Into::into))?;
+    let server = services.server.as_ref().map(|flags| flags.server(&cache)).transpose()?;
+    let profile = read_profile(&services.profiles)?;
+    let replaying = cache.clone();
+    // A stale profile costs time and nothing else, so a path that is gone is no error.
+    tokio::spawn(async move { replaying.replay(&profile, |_, _| {}).await });
+
+    let handover = link.take_over()?;
+    let mut listeners = handover.extras.into_iter();
+    let mut listener = || listeners.next().context("the supervisor sent no listener");
+    if let Some(server) = server {
+        tokio::spawn(server.accept(UnixListener::from_std(listener()?.into())?));
+    }
+    if services.has_metrics {
+        tokio::spawn(metrics::serve(TcpListener::from_std(listener()?.into())?, cache.clone()));
+    }
+    let reported = cache.clone();
+    options.status =
+        Box::new(move || serde_json::to_vec(&MountStatus::of(&reported)).unwrap_or_default());
+    options.use_resend = std::env::var_os("NARFS_NO_RESEND").is_none();
+    // A profile that was deleted meanwhile must not keep a new worker from starting.
+    let resumed = services.profiles.record.as_deref().map(Recorder::resume);
+    options.recorder = resumed
+        .and_then(|it| it.inspect_err(|error| tracing::error!("cannot record: {error}")).ok());
+    Ok((Session::start(handover.connection, cache.clone(), options)?, cache))
+}
+
+fn read_profile(flags: &ProfileFlags) -> Result<Profile> {
+    let is_replacement = std::env::var_os(super::REPLACEMENT_VARIABLE).is_some();
+    match flags.profile.as_deref().map(Profile::read).transpose() {
+        // The first run of a job that keeps its own profile up to date.
+        Err(error) if error.kind() == ErrorKind::NotFound && flags.profile == flags.record => {
+            Ok(Profile::default())
+        }
+        // The mount matters more than a file that has gone since it began.
+        Err(_) if is_replacement => Ok(Profile::default()),
+        profile => Ok(profile?.unwrap_or_default()),
+    }
+}
