@@ -12,6 +12,7 @@ mod servers;
 mod sshd;
 #[path = "../../../nar/tests/all/tree.rs"]
 mod tree;
+mod user;
 mod wire_client;
 
 use std::time::{Duration, Instant};
@@ -30,6 +31,7 @@ pub use rustix::process::Signal;
 pub use servers::*;
 pub use sshd::*;
 pub use tree::*;
+pub use user::*;
 pub use wire_client::*;
 
 /// How long anything may take before it counts as hung.

@@ -1,5 +1,5 @@
 use std::fs::{self, File};
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, ChildStdin, Command, ExitStatus};
 
 use rustix::process::{Pid, Signal};
 
@@ -27,6 +27,10 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         send(self.pid(), signal);
+    }
+
+    pub fn stdin(&mut self) -> ChildStdin {
+        self.child.stdin.take().expect("stdin was piped")
     }
 
     pub fn is_running(&mut self) -> bool {

@@ -1,0 +1,197 @@
+//! `narfs run`, as an unprivileged user.
+
+use std::os::unix::process::ExitStatusExt;
+
+use crate::support::*;
+
+/// The start of a `narfs run` command line over a cache with two packages, and those.
+fn rig(lab: &Lab) -> Option<(User, String, Vec<StorePath>)> {
+    let package = |word| {
+        let script = Tree::program(format!("#!/bin/sh\necho {word}\n"));
+        Tree::dir([("bin", Tree::dir([("greet", script.clone()), (word, script)]))])
+    };
+    let Upstream { cache, key, paths, .. } =
+        Upstream::holding(lab, &["hello", "ahoy"].map(package))?;
+    Some((User::of(lab), format!("narfs run --store {cache} {key}"), paths))
+}
+
+#[test]
+fn a_command_sees_a_lazy_store_and_nothing_is_left_but_the_cache() {
+    let lab = need!(Lab::as_root());
+    let (user, run, paths) = need!(rig(&lab));
+    let (had_nix, mounts) = (lab.exists("/nix"), mount_table());
+    let outcome = user.sh(&format!("mkdir tmp; TMPDIR=$PWD/tmp {run} -- {}/bin/greet", paths[0]));
+    assert_eq!((outcome.ok().as_str(), outcome.stderr.as_str()), ("hello\n", ""));
+    assert!(lab.is_cached(&paths[0]) && !lab.is_cached(&paths[1]));
+    assert_eq!((lab.exists("/nix"), mount_table()), (had_nix, mounts));
+    assert!(lab.list("tmp").is_empty() && lab.list("home").is_empty());
+    wait_until("no process is left", || processes_of(&lab).is_empty());
+}
+
+#[test]
+fn path_puts_each_bin_on_the_path_in_order() {
+    let lab = need!(Lab::as_root());
+    let (user, run, paths) = need!(rig(&lab));
+    let run = format!("{run} --path {} --path {}", paths[1], paths[0]);
+    assert_eq!(
+        user.sh(&format!("{run} -- greet; {run} -- sh -c 'hello | cat'")).ok(),
+        "ahoy\nhello\n"
+    );
+}
+
+#[test]
+fn files_directory_identity_environment_and_input_are_as_without_it() {
+    let lab = need!(Lab::as_root());
+    let (user, run, _) = need!(rig(&lab));
+    let probe = "id -u; id -g; pwd; umask; ulimit -n; env | grep -v ^_= | sort; cat; cat <&5
+                 ls /proc/self/fd /etc /dev/null; grep -E '^(Sig(Blk|Ign)|Cap(Eff|Amb))' /proc/self/status
+                 ls -A / | grep -vx nix; readlink /bin; echo written > new";
+    lab.write("probe", probe);
+    let under = |prefix: &str| {
+        let script = format!(
+            "mkdir -p sub; cd sub; umask 027; echo in | A='b c' {prefix} bash ../probe 5<<<five"
+        );
+        user.sh(&script).ok()
+    };
+    let inside = under(&format!("{run} --"));
+    assert_eq!(lab.read("sub/new"), "written\n");
+    assert_eq!(inside, under(""));
+}
+
+#[test]
+fn the_exit_code_is_the_commands() {
+    let lab = need!(Lab::as_root());
+    let (user, run, _) = need!(rig(&lab));
+    user.sh(&format!("{run} -- sh -c 'exit 42'")).fails(42, &[]);
+    user.sh(&format!("{run} -- no-such-program")).fails(127, &["no-such-program"]);
+    user.sh(&format!("{run} -- /etc/passwd")).fails(126, &["/etc/passwd"]);
+    let killed = user.sh(&format!("exec {run} -- sh -c 'kill -USR1 $$'"));
+    assert_eq!(killed.status.signal(), Some(Signal::USR1.as_raw()));
+}
+
+#[test]
+fn signals_reach_the_command_and_the_store_works_while_it_handles_them() {
+    let lab = need!(Lab::as_root());
+    let (user, run, paths) = need!(rig(&lab));
+    for (name, signal) in [("INT", Signal::INT), ("TERM", Signal::TERM), ("HUP", Signal::HUP)] {
+        let trap = format!(
+            "trap '{}/bin/greet; exit 7' {name}; echo ready; while :; do sleep 0.05; done",
+            paths[0]
+        );
+        lab.write("job", trap);
+        let mut job =
+            lab.spawn(&mut user.shell(&format!("exec env --default-signal {run} -- sh job")));
+        wait_until("the job runs", || job.stdout() == "ready\n");
+        job.signal(signal);
+        let outcome = job.wait();
+        assert_eq!(
+            (outcome.status.code(), &*outcome.stdout),
+            (Some(7), "ready\nhello\n"),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away() {
+    let lab = need!(Lab::as_root());
+    need!(program("script"));
+    let (user, run, paths) = need!(rig(&lab));
+    let job = format!(
+        "trap '{}/bin/greet; exit' INT; test -t 0 && : </dev/tty && touch ready; while :; do sleep 0.05; done",
+        paths[0]
+    );
+    lab.write("job", job);
+    let press = "until test -e ready; do sleep 0.05; done; printf '\\003'; sleep 1";
+    let script =
+        format!("({press}) | env --default-signal script -qc 'exec {run} -- sh job' /dev/null");
+    assert_mentions(&user.sh(&script).stdout, &["hello"]);
+}
+
+#[test]
+fn killing_it_leaves_no_process() {
+    let lab = need!(Lab::as_root());
+    let (user, run, _) = need!(rig(&lab));
+    let mut job =
+        lab.spawn(&mut user.shell(&format!("exec {run} -- sh -c 'echo ready; exec sleep 60'")));
+    wait_until("the job runs", || job.stdout() == "ready\n");
+    job.signal(Signal::KILL);
+    job.wait();
+    wait_until("no process is left", || processes_of(&lab).is_empty());
+}
+
+#[test]
+fn paths_of_the_hosts_own_store_stay_visible() {
+    let lab = need!(Lab::as_root());
+    let host = need!(with_nix_at(&lab, "host/nix"));
+    let (_user, run, paths) = need!(rig(&lab));
+    let own = path_named("own");
+    lab.write(&format!("host{own}/file"), "the host's\n");
+    lab.write("host/nix/var/state", "state\n");
+    let script =
+        format!("{host} {run} -- sh -c 'cat {own}/file /nix/var/state; {}/bin/greet'", paths[0]);
+    assert_eq!(lab.sh(&script).ok(), "the host's\nstate\nhello\n");
+    assert_eq!(lab.list("host/nix/store"), [own.base_name()]);
+}
+
+#[test]
+fn a_closed_dev_fuse_or_closed_user_namespaces_are_named_with_the_remedy() {
+    let lab = need!(Lab::as_root());
+    let (user, run, _) = need!(rig(&lab));
+    // The limit is set inside a namespace of the test's own, and holds only there.
+    let without = format!(
+        "echo 0 > /proc/sys/user/max_user_namespaces; exec setpriv --bounding-set -all --inh-caps -all {run} -- true"
+    );
+    user.sh(&format!("unshare --map-root-user sh -ec '{without}'"))
+        .fails(1, &["user namespace", "sysctl"]);
+    lab.run("chmod 600 dev/fuse").ok();
+    user.sh(&format!("{run} -- true")).fails(1, &["/dev/fuse", "chmod"]);
+}
+
+#[test]
+fn real_programs_run_from_a_binary_cache() {
+    let (lab, corpus) = (need!(Lab::as_root()), need!(Corpus::find()));
+    let user = User::of(&lab);
+    user.reveal(&corpus.dir);
+    let run = format!("narfs run {} --path {} --", corpus.flags(), corpus.env);
+    let python = "python3.11 -c 'import sys; print(sys.executable)'";
+    assert_eq!(
+        user.sh(&format!("{run} {python}")).ok(),
+        format!("{}/bin/python3.11\n", corpus.env)
+    );
+}
+
+#[test]
+fn with_an_overlay_stock_nix_builds_against_lazy_inputs_and_keeps_its_outputs() {
+    let (lab, corpus, nix) = (need!(Lab::as_root()), need!(Corpus::find()), need!(Nix::any()));
+    let user = User::of(&lab);
+    user.reveal(corpus.dir.trim_end_matches("/corpus"));
+    lab.write("answer.nix", crate::serving::derivation_over(&corpus));
+    let run = format!("narfs run {} --overlay layer --", corpus.flags());
+    let output = user.sh(&format!("{run} {}/nix-build --no-out-link answer.nix", nix.bin)).ok();
+    assert!(lab.is_cached(&corpus.path("jq")) && !lab.is_cached(&corpus.path("cmake")));
+    let again =
+        format!("{run} cat {0}; {run} {1}/nix-store --verify-path {0}", output.trim(), nix.bin);
+    assert_eq!(user.sh(&again).ok(), "42\n");
+    assert_eq!(lab.sh("find layer -name '*-answer' -exec cat {} +").ok(), "42\n");
+    user.sh("rm -rf layer || { chmod -R u+rwX layer; rm -r layer; }").ok();
+}
+
+#[test]
+fn sixteen_jobs_on_one_cache_folder_download_each_nar_once() {
+    let lab = need!(Lab::as_root());
+    let trees = Vec::from_iter((0..8).map(|seed| Tree::file(noise(seed, MIB))));
+    let Upstream { cache, store, key, mut paths } = need!(Upstream::holding(&lab, &trees));
+    let (user, server) = (User::of(&lab), FakeHttp::serving(&cache.dir));
+    server.meddle(|_, response| response.pause = std::time::Duration::from_millis(2));
+    let mut start = |seed| {
+        fastrand::Rng::with_seed(seed).shuffle(&mut paths);
+        let compare: String =
+            paths.iter().map(|path| format!("cmp {path} {};", store.real(path))).collect();
+        lab.spawn(
+            &mut user.shell(&format!("narfs run --store {server} {key} -- sh -ec '{compare}'")),
+        )
+    };
+    Vec::from_iter((0..16).map(&mut start)).iter_mut().for_each(|job| _ = job.wait().ok());
+    assert_eq!(server.requests(Request::is_for_nar).len(), 8);
+}
