@@ -33,6 +33,8 @@ pub enum Command {
     Prefetch(commands::prefetch::Args),
     /// Answer Nix's daemon protocol from the configured stores
     Serve(commands::serve::Args),
+    /// Write closures to a binary cache that narfs can read in part, and Nix as usual
+    Publish(commands::publish::Args),
     /// Add the paths that `nix-store --export` wrote, from stdin, to the first writable store
     Import(StoreFlags),
     /// Write store paths to stdout, for `nix-store --import`

@@ -55,11 +55,13 @@ pub struct Wanted {
     pub nar_hash: Option<NarHash>,
     /// Whether nobody is waiting for it, so that it gives way to those who are.
     pub in_background: bool,
+    /// Whether a signed index is enough for now, so that [`Cache::read`] fetches what is read.
+    pub in_part: bool,
 }
 
 impl From<StorePath> for Wanted {
     fn from(path: StorePath) -> Self {
-        Self { path, nar_hash: None, in_background: false }
+        Self { path, nar_hash: None, in_background: false, in_part: false }
     }
 }
 
@@ -140,7 +142,10 @@ impl Cache {
 
     /// The same, with more said of what is wanted. Callers who want one path share one fetch.
     pub async fn fetch(&self, wanted: Wanted) -> Result<Arc<Entry>, FetchError> {
-        if let Some(entry) = self.peek(&wanted.path, wanted.nar_hash) {
+        if let Some(entry) = self
+            .peek(&wanted.path, wanted.nar_hash)
+            .filter(|it| wanted.in_part || it.partial().is_none())
+        {
             return Ok(entry);
         }
         let start = Instant::now();
@@ -170,6 +175,9 @@ impl Cache {
 
     /// An entry that rests on a signature, or on no check, is judged anew by each user's settings.
     pub(crate) fn judge(&self, summary: &Summary) -> Result<(), Untrusted> {
+        if let Some(proof) = &summary.index {
+            self.judge_index(&summary.info, &proof.signature, proof.body_hash)?;
+        }
         if matches!(summary.grounds, Grounds::TrustedSource | Grounds::ContentAddress) {
             return Ok(());
         }

@@ -73,7 +73,7 @@ impl Cache {
             return Ok(self.get(&info.path).await?.info().clone());
         }
         // Whoever asks about a path tends to ask about its references next.
-        self.0.sources.look_ahead(info, |path| !self.contains(path));
+        self.0.sources.look_ahead(info, false, |path| !self.contains(path));
         Ok(info.clone())
     }
 }

@@ -21,6 +21,7 @@ mod closure;
 mod disk;
 mod error;
 mod fetch;
+mod frames;
 mod housekeeping;
 mod infos;
 mod open_entries;

@@ -50,6 +50,13 @@ impl OpenEntries {
         }
     }
 
+    /// Says that an entry is about to lose its name, and is to stay open all the same.
+    pub fn keep_unnamed(&mut self, hash: StorePathHash) {
+        if let Some(entry) = self.get(hash) {
+            self.insert(entry, false);
+        }
+    }
+
     pub fn remove(&mut self, hash: StorePathHash) {
         if let Some(open) = self.entries.pop(&hash) {
             self.bytes -= open.entry.memory_len();

@@ -1,11 +1,13 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use narfs_store_client::NarFile;
 
+use crate::frames::{Demand, FrameError};
 use crate::{Cache, Entry, FetchError, Wanted};
 
 const CHUNK_LEN: u64 = 256 << 10;
@@ -13,7 +15,7 @@ const CHUNK_LEN: u64 = 256 << 10;
 const MAX_REPAIRS: usize = 2;
 
 impl Cache {
-    /// Bytes of an entry's NAR. If they prove damaged, the same build is fetched again.
+    /// Bytes of an entry's NAR. Missing frames are fetched, and so is the same build if it is damaged.
     pub async fn read(&self, entry: &Arc<Entry>, range: Range<u64>) -> Result<Bytes, FetchError> {
         self.read_or_replace(&mut entry.clone(), range).await
     }
@@ -44,21 +46,31 @@ impl Cache {
         let (offset, len) = (range.start, range.end.saturating_sub(range.start) as usize);
         let mut repairs = 0..MAX_REPAIRS;
         loop {
+            let same_build = Wanted {
+                nar_hash: Some(entry.info().nar_hash),
+                ..entry.info().path.clone().into()
+            };
+            let (start, in_part) = (Instant::now(), entry.partial().is_some());
+            let ensured =
+                self.ensure_frames(entry, std::slice::from_ref(&range), Demand::Read).await;
+            self.0.stats.counts.lock().waiting_seconds += start.elapsed().as_secs_f64();
+            match ensured {
+                Ok(()) => {}
+                Err(FrameError::NeedsWholeNar) => *entry = self.fetch(same_build.clone()).await?,
+                Err(FrameError::Failed(causes)) => {
+                    return Err(self.give_up(&same_build.path, causes));
+                }
+            }
             let reader = entry.clone();
             let read = self.blocking(move |cache| {
                 reader.read_at(offset, len).inspect_err(|error| cache.drop_damaged(&reader, error))
             });
-            let (result, info) = (read.await, entry.info());
-            match result {
+            match read.await {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) if repairs.next().is_none() => {
-                    return Err(self.give_up(&info.path, vec![format!("the cache: {error}")]));
+                    return Err(self.give_up(&same_build.path, vec![format!("the cache: {error}")]));
                 }
-                Err(_) => {
-                    *entry = self
-                        .fetch(Wanted { nar_hash: Some(info.nar_hash), ..info.path.clone().into() })
-                        .await?;
-                }
+                Err(_) => *entry = self.fetch(Wanted { in_part, ..same_build }).await?,
             }
         }
     }

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use lru::LruCache;
-use narfs_store_client::{Offer, Route, Source, Store, StoreError};
-use narfs_types::{Grounds, PathInfo, StorePath, StorePathHash, TrustPolicy};
+use narfs_store_client::{BinaryCache, Offer, Route, SignedIndex, Source, Store, StoreError};
+use narfs_types::{Grounds, NarInfo, PathInfo, StorePath, StorePathHash, TrustPolicy};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -28,16 +28,29 @@ const HEAD_START: Duration = Duration::from_millis(2);
 /// A path with more references than this is a collection, of which little will be used.
 const MAX_LOOKAHEAD_REFERENCES: usize = 256;
 
+/// A compressed NAR of this size costs hardly more than its index, and spares a round trip.
+const MAX_FETCHED_WHOLE: u64 = 32 << 10;
+/// The index of a larger NAR may be too large to fetch on a guess.
+const MAX_INDEXED_AHEAD: u64 = 256 << 20;
+
 /// An offer that the trust policy accepts. Its NAR is not verified yet.
 pub struct Candidate {
     pub route: Route,
     pub offer: Offer,
     pub grounds: Grounds,
+    /// Its index, between being fetched ahead and being used.
+    index: tokio::sync::Mutex<Option<SignedIndex>>,
 }
 
 impl Candidate {
     pub fn info(&self) -> &PathInfo {
         self.offer.info()
+    }
+
+    /// Its cache and its narinfo, if that names an index.
+    pub fn published(&self) -> Option<(&BinaryCache, &NarInfo)> {
+        let Offer::NarInfo(narinfo) = &self.offer else { return None };
+        SignedIndex::url_in(narinfo).and(self.route.source.binary_cache()).zip(Some(narinfo))
     }
 }
 
@@ -92,14 +105,23 @@ impl Sources {
     }
 
     /// Asks in the background about the references of `info` that are `needed`, since they come next.
-    pub fn look_ahead(self: &Arc<Self>, info: &PathInfo, needed: impl Fn(&StorePath) -> bool) {
+    pub fn look_ahead(
+        self: &Arc<Self>,
+        info: &PathInfo,
+        with_indexes: bool,
+        needed: impl Fn(&StorePath) -> bool,
+    ) {
         if info.references.len() <= MAX_LOOKAHEAD_REFERENCES {
-            self.ask_ahead(info.other_references().filter(|path| needed(path)));
+            self.ask_ahead(info.other_references().filter(|path| needed(path)), with_indexes);
         }
     }
 
     /// Asks about paths in the background, unless the sources are so near that it would not pay.
-    pub fn ask_ahead<'a>(self: &Arc<Self>, paths: impl Iterator<Item = &'a StorePath>) {
+    pub fn ask_ahead<'a>(
+        self: &Arc<Self>,
+        paths: impl Iterator<Item = &'a StorePath>,
+        with_indexes: bool,
+    ) {
         if !self.looks_ahead {
             return;
         }
@@ -107,12 +129,49 @@ impl Sources {
             let sources = self.clone();
             tokio::spawn(async move {
                 tokio::time::sleep(HEAD_START).await;
-                let _turn = sources.lookahead.acquire().await;
+                let turn = sources.lookahead.acquire().await;
                 let mut search = Search { pauses: &[], ..sources.search(hash).await };
                 search.pending.retain(|route| !sources.stats.is_down(&route.source));
-                search.next().await;
+                let found = search.next().await;
+                drop(turn);
+                if let Some(found) =
+                    found.filter(|it| with_indexes && it.info().nar_size <= MAX_INDEXED_AHEAD)
+                {
+                    let _turn = sources.lookahead.acquire().await;
+                    let mut index = found.index.lock().await;
+                    if index.is_none() {
+                        *index = sources.fetch_index(&found).await.and_then(Result::ok);
+                    }
+                }
             });
         }
+    }
+
+    /// A candidate's index, unchecked. `None` if it has none, or is better fetched whole.
+    pub async fn index_of(&self, candidate: &Candidate) -> Option<Result<SignedIndex, StoreError>> {
+        let mut fetched_ahead = candidate.index.lock().await;
+        if let Some(index) = fetched_ahead.take() {
+            return Some(Ok(index));
+        }
+        for pause in BACK_OFF {
+            match self.fetch_index(candidate).await {
+                Some(Err(error)) if error.is_transient() => tokio::time::sleep(pause).await,
+                answer => return answer,
+            }
+        }
+        self.fetch_index(candidate).await
+    }
+
+    async fn fetch_index(&self, candidate: &Candidate) -> Option<Result<SignedIndex, StoreError>> {
+        let ((remote, narinfo), source) = (candidate.published()?, &candidate.route.source);
+        // Writing through and checking a content address both take the whole NAR.
+        let needs_whole =
+            !candidate.route.copy_to.is_empty() || candidate.grounds == Grounds::ContentAddress;
+        let is_small = narinfo.file_size.unwrap_or(narinfo.info.nar_size) <= MAX_FETCHED_WHOLE;
+        if needs_whole || is_small || self.stats.ignores_ranges(source) {
+            return None;
+        }
+        Some(remote.index(narinfo, &self.stats.meter(source)).await)
     }
 
     pub fn forget(&self, hash: StorePathHash) {
@@ -159,10 +218,11 @@ impl Sources {
         hash: StorePathHash,
     ) -> Result<Option<Arc<Candidate>>, StoreError> {
         let source = &route.source;
-        let offer = source.offer(hash).await;
+        let (start, offer) = (Instant::now(), source.offer(hash).await);
         let offer =
             offer.inspect_err(|error| self.stats.failed(source, error.to_string(), true))?;
         self.stats.answered(source);
+        self.stats.measure(source, |link| link.answered_in(start.elapsed()));
         let Some(offer) = offer else { return Ok(None) };
         let info = offer.info();
         let grounds = match self.policy.judge(info, source.is_trusted()) {
@@ -176,6 +236,7 @@ impl Sources {
             grounds: grounds.map_err(StoreError::permanent)?,
             route,
             offer,
+            index: Default::default(),
         })))
     }
 }

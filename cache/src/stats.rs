@@ -7,6 +7,8 @@ use narfs_types::StorePath;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::frames::Link;
+
 const KEPT_ERRORS: usize = 20;
 /// For how long after a failure a source is asked last.
 const DISGRACE: Duration = Duration::from_secs(30);
@@ -90,6 +92,8 @@ struct Health {
     source: Arc<dyn Source>,
     status: SourceStatus,
     failed_at: Option<Instant>,
+    link: Link,
+    ignores_ranges: bool,
     meter: Meter,
 }
 
@@ -173,6 +177,31 @@ impl Stats {
         })
     }
 
+    pub fn measure(&self, source: &Arc<dyn Source>, note: impl FnOnce(&mut Link)) {
+        self.with_health(source, |health| note(&mut health.link));
+    }
+
+    /// The link of the source with this name, or else of the first.
+    pub fn link(&self, name: &str) -> Link {
+        let sources = self.sources.lock();
+        sources
+            .iter()
+            .find(|health| health.status.name == name)
+            .or(sources.first())
+            .map(|health| health.link)
+            .unwrap_or_default()
+    }
+
+    pub fn note_no_ranges(&self, source: &Arc<dyn Source>) {
+        if !self.with_health(source, |health| std::mem::replace(&mut health.ignores_ranges, true)) {
+            tracing::warn!("{} ignores ranges, so its NARs are fetched whole", source.name());
+        }
+    }
+
+    pub fn ignores_ranges(&self, source: &Arc<dyn Source>) -> bool {
+        self.with_health(source, |health| health.ignores_ranges)
+    }
+
     fn with_health<T>(&self, source: &Arc<dyn Source>, action: impl FnOnce(&mut Health) -> T) -> T {
         let mut sources = self.sources.lock();
         let known = sources.iter().position(|health| Arc::ptr_eq(&health.source, source));
@@ -189,6 +218,8 @@ impl Stats {
                 source: source.clone(),
                 status,
                 failed_at: None,
+                link: Link::default(),
+                ignores_ranges: false,
                 meter: Meter::default(),
             });
             sources.len() - 1

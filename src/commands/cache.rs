@@ -92,7 +92,7 @@ fn info(cache: &Cache, as_json: bool) -> Result<()> {
             let last_used = humantime::format_rfc3339_seconds(entry.used_at.max(std::time::UNIX_EPOCH)).to_string();
             json!({
                 "path": entry.summary.info.path, "bytes": entry.disk_bytes, "nar_size": entry.summary.info.nar_size,
-                "source": entry.summary.source, "pinned": is_pinned(entry), "last_used": last_used,
+                "source": entry.summary.source, "pinned": is_pinned(entry), "partial": entry.summary.is_partial(), "last_used": last_used,
             })
         });
         return print_line(serde_json::to_string_pretty(&json!({
@@ -117,7 +117,9 @@ fn info(cache: &Cache, as_json: bool) -> Result<()> {
     )?;
     roots.iter().try_for_each(|root| writeln!(out, "pinned: {root}"))?;
     for entry in entries.iter().take(LARGEST_SHOWN) {
-        let note = if is_pinned(entry) { " (pinned)" } else { "" };
+        let notes = [(is_pinned(entry), " (pinned)"), (entry.summary.is_partial(), " (partial)")];
+        let note: String =
+            notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
         writeln!(out, "{:>11}  {}{note}", format_size(entry.disk_bytes), entry.summary.info.path)?;
     }
     if let Some(rest @ [_, ..]) = entries.get(LARGEST_SHOWN..) {

@@ -11,6 +11,7 @@ pub mod nar;
 pub mod open;
 pub mod prefetch;
 mod progress;
+pub mod publish;
 pub mod run;
 pub mod serve;
 pub mod status;
@@ -49,6 +50,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         Command::Run(args) => run::run(args),
         Command::Cache(command) => cache::run(command),
         Command::Doctor(flags) => doctor::run(&flags),
+        Command::Publish(args) => block_on(publish::run(args)),
         Command::Config(command) => config::run(command),
         Command::Nar(command) => nar::run(command),
     };

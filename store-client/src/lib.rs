@@ -27,7 +27,7 @@ mod nar_file;
 mod source;
 mod store;
 
-pub use binary_cache::{BinaryCache, Compression, StagedNar};
+pub use binary_cache::{BinaryCache, Compression, Frame, FrameTable, SignedIndex, StagedNar};
 pub use composite::{Chain, Combined};
 pub use daemon::{Daemon, DaemonAddress, SshOptions};
 pub use error::StoreError;

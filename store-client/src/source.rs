@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use narfs_types::{NarInfo, PathInfo, Signature, StorePath, StorePathHash};
 
-use crate::{NarFile, StoreError};
+use crate::{BinaryCache, NarFile, StoreError};
 
 /// The uncompressed bytes of a NAR, unverified.
 pub type NarStream = BoxStream<'static, Result<Bytes, StoreError>>;
@@ -43,6 +43,11 @@ pub trait Source: Send + Sync + 'static {
 
     /// The way to add paths to it, if there is one.
     fn writer(&self) -> Option<&dyn Writer> {
+        None
+    }
+
+    /// Itself, if it is a binary cache, which can be published to and read in part.
+    fn binary_cache(&self) -> Option<&BinaryCache> {
         None
     }
 

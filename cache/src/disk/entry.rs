@@ -7,11 +7,13 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use narfs_nar::Index;
-use narfs_store_client::NarFile;
+use narfs_store_client::{NarFile, nar_chunks};
 use narfs_types::PathInfo;
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::Partial;
 use super::layout::{self, BLOCK_LEN, SUM_LEN, Summary, Tail};
+use crate::NarCheck;
 
 /// A verified store path, open for reading. It stays readable even if it is evicted meanwhile.
 #[derive(Debug)]
@@ -19,19 +21,25 @@ pub struct Entry {
     pub(super) file: File,
     summary: Summary,
     index: Index,
+    frames: Option<Partial>,
     /// When its use was last noted on disk, in seconds since 1970.
     touched_at: AtomicU64,
 }
 
 impl Entry {
-    pub(super) fn new(file: File, summary: Summary, index: Index) -> Self {
-        Self { file, summary, index, touched_at: AtomicU64::new(0) }
+    pub(super) fn new(file: File, summary: Summary, index: Index) -> io::Result<Self> {
+        let frames = summary
+            .index
+            .as_ref()
+            .map(|proof| Partial::load(&file, proof, summary.info.nar_size))
+            .transpose()?;
+        Ok(Self { file, summary, index, frames, touched_at: AtomicU64::new(0) })
     }
 
     pub(super) fn load(file: File) -> io::Result<Self> {
         let tail = Tail::find(&file, file.metadata()?.len())?;
         let (summary, index) = (tail.summary()?, tail.index()?);
-        Ok(Self::new(file, summary, index))
+        Self::new(file, summary, index)
     }
 
     /// Its path info.
@@ -95,6 +103,40 @@ impl Entry {
         Ok((range.start - start) as usize..(range.end - start) as usize)
     }
 
+    /// Its frames, if it was partial when it was opened.
+    pub(crate) fn frames(&self) -> Option<&Partial> {
+        self.frames.as_ref()
+    }
+
+    /// Its frames, if it still is.
+    pub(crate) fn partial(&self) -> Option<&Partial> {
+        self.frames().filter(|frames| !frames.is_complete())
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        rustix::fs::fcntl_getfl(&self.file)
+            .is_ok_and(|flags| flags.contains(rustix::fs::OFlags::RDWR))
+    }
+
+    /// Checks all of the NAR against its hash, and the index against the NAR.
+    pub(crate) fn check_whole(&self) -> io::Result<()> {
+        let mut check = NarCheck::new(self.info(), None);
+        nar_chunks(self).try_for_each(|chunk| check.push(&chunk?).map_err(io::Error::other))?;
+        let is_same = check.finish().map_err(io::Error::other)? == self.index;
+        is_same.then_some(()).ok_or_else(|| io::Error::other("its index is not that of its NAR"))
+    }
+
+    /// Checks whatever is here against the hashes that cover it.
+    pub(crate) fn check_present(&self) -> io::Result<()> {
+        let Some(partial) = self.partial() else { return self.check_whole() };
+        let mut present =
+            partial.present(self)?.into_iter().enumerate().filter(|(_, is_present)| *is_present);
+        present.try_for_each(|(frame, _)| {
+            let Range { start, end } = partial.table.nar_range(frame);
+            Ok(partial.table.check(frame, &self.read_at(start, (end - start) as usize)?)?)
+        })
+    }
+
     /// Notes a use, for eviction's sake, at most once a second.
     pub(crate) fn touch(&self) {
         let now = SystemTime::now();
@@ -107,7 +149,10 @@ impl Entry {
 
     pub(crate) fn memory_len(&self) -> usize {
         let index: usize = self.index.as_parts().iter().map(|part| part.len()).sum();
-        index + 1024 + 128 * self.info().references.len()
+        index
+            + 1024
+            + 40 * self.frames().map_or(0, |frames| frames.table.count())
+            + 128 * self.info().references.len()
     }
 
     pub(crate) fn disk_len(&self) -> u64 {

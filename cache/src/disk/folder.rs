@@ -1,5 +1,6 @@
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -98,7 +99,16 @@ impl Folder {
     }
 
     pub fn load(file: &File, hash: StorePathHash) -> io::Result<Entry> {
-        let entry = Entry::load(file.try_clone()?)?;
+        let mut entry = Entry::load(file.try_clone()?)?;
+        // Only where it is needed, since under overlayfs it copies the file.
+        if entry.partial().is_some()
+            && let Ok(writable) = File::options()
+                .read(true)
+                .write(true)
+                .open(format!("/proc/self/fd/{}", file.as_raw_fd()))
+        {
+            entry.file = writable;
+        }
         check_name(entry.summary(), hash).map(|()| entry)
     }
 

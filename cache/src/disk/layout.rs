@@ -3,6 +3,9 @@
 //! ```text
 //! NAR | a checksum for each block of the NAR | index nodes | index strings | summary | trailer
 //! ```
+//!
+//! One that began as [partial](super::partial) has its table of frames and their marks before the
+//! index nodes.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -35,6 +38,9 @@ pub struct Summary {
     pub root: Shape,
     /// The number of nodes in its index.
     pub node_count: u32,
+    /// What it rests on until its whole NAR has been checked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) index: Option<super::IndexProof>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -79,7 +85,19 @@ impl From<&NodeKind<'_>> for Shape {
 impl Summary {
     pub(crate) fn new(info: PathInfo, grounds: Grounds, source: &str, index: &Index) -> Self {
         let root = Shape::from(&index.node(0).expect("an index has a root").kind);
-        Self { info, grounds, source: source.to_owned(), root, node_count: index.node_count() }
+        Self {
+            info,
+            grounds,
+            source: source.to_owned(),
+            root,
+            node_count: index.node_count(),
+            index: None,
+        }
+    }
+
+    /// Whether only some of its frames may be here.
+    pub fn is_partial(&self) -> bool {
+        self.index.is_some()
     }
 }
 
@@ -143,9 +161,19 @@ impl<'a> Tail<'a> {
 
     pub fn summary(&self) -> io::Result<Summary> {
         let summary = serde_json::from_slice::<Summary>(&self.part(2, "its summary")?).ok();
-        summary
-            .filter(|it| tail_offset(it.info.nar_size) == self.start)
-            .ok_or_else(|| damaged("its summary"))
+        let end_of_frames = |it: &Summary| {
+            tail_offset(it.info.nar_size)
+                .saturating_add(it.index.as_ref().map_or(0, |it| it.stored_len()))
+        };
+        let mut summary = summary
+            .filter(|it| end_of_frames(it) == self.start)
+            .ok_or_else(|| damaged("its summary"))?;
+        if summary.is_partial() {
+            let mut last_mark = [0];
+            self.file.read_exact_at(&mut last_mark, self.start - 1)?;
+            summary.index.take_if(|_| last_mark == [1]);
+        }
+        Ok(summary)
     }
 
     pub fn index(&self) -> io::Result<Index> {

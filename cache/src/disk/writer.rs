@@ -3,6 +3,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use narfs_nar::Index;
+use narfs_store_client::FrameTable;
 use narfs_types::{NarHash, PathInfo};
 use zerocopy::IntoBytes;
 
@@ -58,17 +59,26 @@ impl<'a> EntryWriter<'a> {
         Ok(())
     }
 
-    /// `index` is the proof that the NAR was checked.
-    pub fn finish(mut self, summary: Summary, index: Index) -> io::Result<Entry> {
+    /// `index` is the proof that the NAR was checked; or, with `frames`, that it was signed.
+    pub fn finish(
+        mut self,
+        summary: Summary,
+        index: Index,
+        frames: Option<FrameTable>,
+    ) -> io::Result<Entry> {
         self.flush()?;
+        let frames = frames
+            .map_or_else(Vec::new, |table| [table.to_bytes(), vec![0; table.count() + 1]].concat());
         let [nodes, strings] = index.as_parts();
         let json = serde_json::to_vec(&summary)?;
         let mut offset = layout::tail_offset(self.nar_size);
-        for part in [nodes, strings, &json, Trailer::new([nodes, strings, &json]).as_bytes()] {
+        for part in
+            [&frames, nodes, strings, &json, Trailer::new([nodes, strings, &json]).as_bytes()]
+        {
             self.write_at(part, offset)?;
             offset += part.len() as u64;
         }
-        Ok(Entry::new(self.file.try_clone()?, summary, index))
+        Entry::new(self.file.try_clone()?, summary, index)
     }
 
     fn flush(&mut self) -> io::Result<()> {

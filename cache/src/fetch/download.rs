@@ -49,19 +49,30 @@ impl Cache {
         claim: Claim,
         candidate: Arc<Candidate>,
         may_keep: bool,
+        in_part: bool,
         urgency: Urgency,
     ) -> Result<Arc<Entry>, DownloadError> {
         let _turn = self.0.flights.downloads.acquire().await;
         let (source, info) = (&candidate.route.source, candidate.info());
-        let progress = self.0.stats.begin_download(&info.path, source.name(), info.nar_size);
-        self.0.flights.give_way(&urgency).await;
-        let nar = source.nar(&candidate.offer, self.0.stats.meter(source)).await?;
-        let delivered = candidate.clone();
+        let claim = Arc::new(claim);
+        let indexed = if in_part { self.open_by_index(&claim, &candidate).await? } else { None };
+        let entry = match indexed {
+            Some(entry) => entry,
+            None => {
+                let progress =
+                    self.0.stats.begin_download(&info.path, source.name(), info.nar_size);
+                self.0.flights.give_way(&urgency).await;
+                let nar = source.nar(&candidate.offer, self.0.stats.meter(source)).await?;
+                let (claim, delivered) = (claim.clone(), candidate.clone());
+                self.blocking(move |cache| {
+                    cache.ingest(nar, &claim, &delivered, &urgency, |len| progress.meter.add(len))
+                })
+                .await?
+            }
+        };
         let stored = self.blocking(move |cache| {
-            let entry =
-                cache.ingest(nar, &claim, &delivered, &urgency, |len| progress.meter.add(len))?;
             let is_kept = may_keep && cache.keep(&claim, &entry)?;
-            Ok::<_, DownloadError>(cache.adopt(entry, is_kept))
+            io::Result::Ok(cache.adopt(entry, is_kept))
         });
         let entry = stored.await?;
         tracing::debug!("fetched {} from {}", info.path, source.name());
@@ -101,6 +112,6 @@ impl Cache {
         let index = check.finish()?;
         let summary =
             Summary::new(info.clone(), candidate.grounds, candidate.route.source.name(), &index);
-        Ok(writer.finish(summary, index)?)
+        Ok(writer.finish(summary, index, None)?)
     }
 }

@@ -9,20 +9,25 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use narfs_types::{NarHash, StorePath};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
 use crate::{Cache, Entry, FetchError, Wanted};
 
 /// Each download takes a thread or two, and a decompressor's memory.
 const MAX_DOWNLOADS: usize = 64;
+const MAX_BACKGROUND_REQUESTS: usize = 24;
 const MAX_WRITE_THROUGHS: usize = 4;
 /// A download that gives way still takes a chunk this often, or its source would hang up.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 type Flight = Shared<BoxFuture<'static, Result<Arc<Entry>, FetchError>>>;
 
+/// The path, the build, and whether a part will do.
+type Key = (StorePath, Option<NarHash>, bool);
+
 pub struct Flights {
-    under_way: Mutex<HashMap<(StorePath, Option<NarHash>), (Flight, Urgency)>>,
+    background_requests: Semaphore,
+    under_way: Mutex<HashMap<Key, (Flight, Urgency)>>,
     /// How many callers are waiting.
     waiting: watch::Sender<usize>,
     pub downloads: Semaphore,
@@ -33,6 +38,7 @@ impl Default for Flights {
     fn default() -> Self {
         Self {
             under_way: Mutex::default(),
+            background_requests: Semaphore::new(MAX_BACKGROUND_REQUESTS),
             waiting: watch::Sender::new(0),
             downloads: Semaphore::new(MAX_DOWNLOADS),
             write_throughs: Semaphore::new(MAX_WRITE_THROUGHS),
@@ -41,7 +47,7 @@ impl Default for Flights {
 }
 
 /// Whether anybody has waited for a fetch.
-#[derive(Clone, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Urgency(Arc<AtomicBool>);
 
 /// Counts a caller as waiting for as long as it lives.
@@ -60,6 +66,16 @@ impl Flights {
         Waiting(self)
     }
 
+    /// Waits for a place among the background requests, or until a caller waits for this one.
+    pub async fn turn(&self, urgency: &Urgency) -> Option<SemaphorePermit<'_>> {
+        let mut waiting = self.waiting.subscribe();
+        tokio::select! {
+            biased;
+            permit = self.background_requests.acquire() => permit.ok(),
+            _ = waiting.wait_for(|_| urgency.0.load(Ordering::Relaxed)) => None,
+        }
+    }
+
     /// Holds a background download back while callers wait for others.
     pub async fn give_way(&self, urgency: &Urgency) {
         let may_go = |waiting: &usize| *waiting == 0 || urgency.0.load(Ordering::Relaxed);
@@ -73,7 +89,7 @@ impl Flights {
 impl Cache {
     pub(crate) async fn join_flight(&self, wanted: &Wanted) -> Result<Arc<Entry>, FetchError> {
         let flights = &self.0.flights;
-        let key = (wanted.path.clone(), wanted.nar_hash);
+        let key = (wanted.path.clone(), wanted.nar_hash, wanted.in_part);
         let start = || {
             let (cache, wanted, key, urgency) =
                 (self.clone(), wanted.clone(), key.clone(), Urgency::default());

@@ -11,14 +11,17 @@ use std::time::{Duration, Instant};
 use narfs_store_client::StoreError;
 use narfs_types::{PathInfo, StorePathHash};
 
+pub use download::DownloadError;
 pub use flights::{Flights, Urgency};
 
 use crate::disk::{Claim, Folder};
+use crate::frames::{Demand, FrameError};
 use crate::{Cache, Entry, FetchError, Wanted};
-use download::DownloadError;
 
 /// A path with more references than this is a collection, whose use says little about theirs.
 const MAX_TOUCHED_REFERENCES: usize = 64;
+
+const ONLY_A_PART: &str = "the cache has only a part of it";
 
 /// What the folders hold under a hash.
 enum Found {
@@ -45,7 +48,17 @@ impl Cache {
             let looked_for = wanted.clone();
             let found = self.blocking(move |cache| cache.find(&looked_for)).await;
             let refusals = match &found {
-                Found::Usable(entry) => return Ok(entry.clone()),
+                Found::Usable(entry) if wanted.in_part || entry.partial().is_none() => {
+                    return Ok(entry.clone());
+                }
+                Found::Usable(entry) if search.is_none() && self.is_worth_completing(entry) => {
+                    match self.complete(entry, Demand::Exact).await {
+                        Ok(()) => return Ok(entry.clone()),
+                        Err(FrameError::NeedsWholeNar) => vec![ONLY_A_PART.into()],
+                        Err(FrameError::Failed(causes)) => causes,
+                    }
+                }
+                Found::Usable(_) => vec![ONLY_A_PART.into()],
                 Found::OtherName => return Err(FetchError::NotFound(path.to_string())),
                 Found::OtherBuild => Vec::new(),
                 Found::Nothing(refusals) => refusals.clone(),
@@ -57,7 +70,16 @@ impl Cache {
             // The claim is taken only for a path that exists, and then the folder is read again.
             if let Some((held, candidate)) = claim.take() {
                 let may_keep = !matches!(found, Found::OtherBuild);
-                match self.download(held, Arc::clone(&candidate), may_keep, urgency.clone()).await {
+                match self
+                    .download(
+                        held,
+                        Arc::clone(&candidate),
+                        may_keep,
+                        wanted.in_part,
+                        urgency.clone(),
+                    )
+                    .await
+                {
                     Ok(entry) => return Ok(entry),
                     Err(DownloadError::Source(error)) => search.reject(&candidate, error),
                     Err(DownloadError::Disk(error)) => return Err(local_failure(error)),
@@ -86,14 +108,30 @@ impl Cache {
                 );
                 search.reject(&candidate, StoreError::permanent(cause));
             };
-            self.0.sources.look_ahead(candidate.info(), |path| !self.contains(path));
+            self.0
+                .sources
+                .look_ahead(candidate.info(), wanted.in_part, |path| !self.contains(path));
             claim = Some((self.claim(hash).await.map_err(local_failure)?, candidate));
         }
+    }
+
+    /// With few frames here, one stream of the whole NAR is faster than the gaps.
+    fn is_worth_completing(&self, entry: &Entry) -> bool {
+        let present =
+            entry.partial().and_then(|partial| partial.present(entry).ok()).unwrap_or_default();
+        present.iter().filter(|is_present| **is_present).count() * 32 >= present.len()
     }
 
     /// Looks in the folders. A damaged entry is dropped, and a usable one is opened.
     fn find(&self, wanted: &Wanted) -> Found {
         let hash = wanted.path.hash();
+        // One that has lost its name may have been replaced by a whole one.
+        if let Some(open) = self
+            .peek(&wanted.path, wanted.nar_hash)
+            .filter(|it| it.partial().is_none() || !it.is_unlinked())
+        {
+            return Found::Usable(open);
+        }
         let mut refusals = Vec::new();
         for folder in self.0.folders.iter().filter(|folder| !self.is_known_damaged(folder, hash)) {
             let entry = match self.load(folder, hash) {

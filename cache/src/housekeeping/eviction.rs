@@ -30,19 +30,48 @@ impl Cache {
 
     /// Puts a finished download in the folder if it fits, and says whether it did.
     pub(crate) fn keep(&self, claim: &Claim, entry: &Entry) -> io::Result<bool> {
-        let (path, limit) = (&entry.info().path, self.0.options.size_limit);
-        if entry.disk_len() > limit && !self.folder().pinned()?.contains(&path.hash()) {
-            tracing::warn!(
-                "{path} takes {} bytes and is larger than the cache's bound of {limit}: \
-                 it is served, but not kept; raise --cache-size",
-                entry.disk_len()
-            );
+        if self.is_too_large(entry)? {
             return Ok(false);
         }
         let total = self.folder().ledger().insert(claim, entry)?;
-        self.enforce_bound(total, Some(path.hash()))?;
+        self.enforce_bound(total, Some(entry.info().path.hash()))?;
         self.changed();
         Ok(true)
+    }
+
+    /// Counts `bytes` that `write` adds to a partial entry.
+    pub(crate) fn grow(
+        &self,
+        entry: &Entry,
+        bytes: u64,
+        write: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        if entry.is_unlinked() {
+            return write();
+        }
+        // With the checksums. A total that is too high is corrected by the next scan.
+        let total = self.folder().ledger().add(bytes + bytes / 512)?;
+        write()?;
+        let hash = entry.info().path.hash();
+        if self.is_too_large(entry)? {
+            self.0.open.lock().keep_unnamed(hash);
+            self.folder().ledger().remove_entry(entry)?;
+            self.changed();
+            return Ok(());
+        }
+        self.enforce_bound(total, Some(hash))
+    }
+
+    fn is_too_large(&self, entry: &Entry) -> io::Result<bool> {
+        let (path, len, limit) = (&entry.info().path, entry.disk_len(), self.0.options.size_limit);
+        let is_too_large = len > limit && !self.folder().pinned()?.contains(&path.hash());
+        if is_too_large {
+            tracing::warn!(
+                "{path} takes {len} bytes and is larger than the cache's bound of {limit}: \
+                 it is served, but not kept; raise --cache-size"
+            );
+        }
+        Ok(is_too_large)
     }
 
     pub(crate) fn enforce_bound(

@@ -1,10 +1,9 @@
 use std::io;
 
-use narfs_store_client::nar_chunks;
 use narfs_types::{StorePath, StorePathHash};
 
 use crate::disk::Folder;
-use crate::{Cache, Entry, NarCheck};
+use crate::{Cache, Entry};
 
 impl Cache {
     /// Protects `closure` from eviction, under the name of `root`. It need not be fetched yet. Blocks.
@@ -33,7 +32,7 @@ impl Cache {
             let entry = Folder::load(&file, stored.hash);
             let name =
                 entry.as_ref().map_or(stored.hash.to_string(), |it| it.info().path.to_string());
-            let damage = entry.and_then(|entry| check_whole(&entry)).err();
+            let damage = entry.and_then(|entry| entry.check_present()).err();
             if damage.is_some() && folder.is_writable {
                 folder.ledger().remove_file(stored.hash, &file)?;
             }
@@ -80,11 +79,4 @@ impl Cache {
     pub(crate) fn is_known_damaged(&self, folder: &Folder, hash: StorePathHash) -> bool {
         !folder.is_writable && self.0.housekeeping.damaged.lock().contains(&hash)
     }
-}
-
-fn check_whole(entry: &Entry) -> io::Result<()> {
-    let mut check = NarCheck::new(entry.info(), None);
-    nar_chunks(entry).try_for_each(|chunk| check.push(&chunk?).map_err(io::Error::other))?;
-    let is_same = check.finish().map_err(io::Error::other)? == *entry.index();
-    is_same.then_some(()).ok_or_else(|| io::Error::other("its index is not that of its NAR"))
 }

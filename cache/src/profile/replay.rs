@@ -1,8 +1,11 @@
+use std::ops::Range;
+
 use futures_util::{StreamExt, stream};
 
 use narfs_types::StorePath;
 
 use super::{Profile, byte_range};
+use crate::frames::{Demand, FrameError};
 use crate::{Cache, FetchError, Wanted};
 
 impl Cache {
@@ -14,22 +17,35 @@ impl Cache {
         profile: &Profile,
         mut report: impl FnMut(&StorePath, Result<(), FetchError>),
     ) {
-        self.0
-            .sources
-            .ask_ahead(profile.paths().filter(|path| !self.contains(path)).take(MAX_ASKED_AHEAD));
+        self.0.sources.ask_ahead(
+            profile.paths().filter(|path| !self.contains(path)).take(MAX_ASKED_AHEAD),
+            true,
+        );
         let fetch = |number: usize| async move {
             let (path, pieces) = &profile.paths[number];
-            let _ranges: Vec<_> = pieces.iter().map(byte_range).collect();
-            (
-                path,
-                self.fetch(Wanted { in_background: true, ..path.clone().into() }).await.map(drop),
-            )
+            (path, self.fetch_ranges(path, pieces.iter().map(byte_range).collect()).await)
         };
         let mut fetches = stream::iter(0..profile.paths.len())
             .map(fetch)
             .buffer_unordered(self.useful_parallelism());
         while let Some((path, fetched)) = fetches.next().await {
             report(path, fetched);
+        }
+    }
+
+    async fn fetch_ranges(
+        &self,
+        path: &StorePath,
+        ranges: Vec<Range<u64>>,
+    ) -> Result<(), FetchError> {
+        let wanted = Wanted { in_background: true, in_part: true, ..path.clone().into() };
+        let entry = self.fetch(wanted.clone()).await?;
+        match self.ensure_frames(&entry, &ranges, Demand::Background).await {
+            Ok(()) => Ok(()),
+            Err(FrameError::NeedsWholeNar) => {
+                self.fetch(Wanted { in_part: false, ..wanted }).await.map(drop)
+            }
+            Err(FrameError::Failed(causes)) => Err(self.give_up(path, causes)),
         }
     }
 }

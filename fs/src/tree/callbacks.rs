@@ -17,7 +17,7 @@ use fuser::{
     IoctlFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus,
     ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, Request,
 };
-use narfs_cache::{Shape, Wanted};
+use narfs_cache::Shape;
 use narfs_nar::NodeKind;
 use narfs_sys::{STATUS_IOCTL, STATUS_LEN};
 use parking_lot::Mutex;
@@ -26,7 +26,7 @@ use tokio::runtime::Handle;
 
 use super::attributes::BLOCK_SIZE;
 use super::patience::Caller;
-use super::{Place, ROOT, Tree, errno};
+use super::{Place, ROOT, Tree, errno, lazily};
 
 const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 const NAME_MAX: usize = 255;
@@ -91,8 +91,7 @@ impl Callbacks {
         }
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
         self.runtime.spawn(async move {
-            let mut wanted = Wanted::from(slot.path.clone());
-            wanted.nar_hash = Some(slot.nar_hash);
+            let wanted = lazily(slot.path.clone(), Some(slot.nar_hash));
             // What was there once is never absent.
             let entry = caller
                 .waits_for(async { tree.cache.fetch(wanted).await.map_err(|_| Errno::EIO) })

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use fuser::{Errno, FileAttr};
 use narfs_cache::{Cache, Entry, FetchError, Shape, Wanted};
 use narfs_nar::Node;
-use narfs_types::StorePath;
+use narfs_types::{NarHash, StorePath};
 
 pub use callbacks::Callbacks;
 use root::RootListing;
@@ -62,9 +62,8 @@ impl Tree {
 
     /// While the kernel holds one build of a path, its name keeps meaning that build.
     fn wanted(&self, path: StorePath) -> Wanted {
-        let mut wanted = Wanted::from(path);
-        wanted.nar_hash = self.slots.held(&wanted.path).map(|slot| slot.nar_hash);
-        wanted
+        let nar_hash = self.slots.held(&path).map(|slot| slot.nar_hash);
+        lazily(path, nar_hash)
     }
 
     /// The attributes of a store path that the kernel is about to learn of.
@@ -112,6 +111,12 @@ impl Tree {
         // One link tells `find` that the number of subdirectories is unknown.
         FileAttr { nlink: 1, ..self.attributes(ROOT, Shape::Directory(0)) }
     }
+}
+
+fn lazily(path: StorePath, nar_hash: Option<NarHash>) -> Wanted {
+    let mut wanted = Wanted::from(path);
+    (wanted.nar_hash, wanted.in_part) = (nar_hash, true);
+    wanted
 }
 
 fn errno(error: FetchError) -> Errno {

@@ -2,6 +2,7 @@
 
 mod compression;
 mod decoding;
+mod frames;
 mod resume;
 mod writing;
 
@@ -14,6 +15,7 @@ use narfs_types::{NarInfo, STORE_DIR, StorePathHash};
 use tokio::sync::Mutex;
 
 pub use compression::Compression;
+pub use frames::{Frame, FrameTable, SignedIndex};
 pub use writing::StagedNar;
 
 use crate::files::{Fetched, Files};
@@ -94,7 +96,7 @@ impl BinaryCache {
             }
             refuse_html(&bytes).map(|()| Fetched::Found(bytes))
         };
-        read.await.map_err(|error| error.context(name))
+        read.await.map_err(|error| error.context(shown(name)))
     }
 
     /// The priority, or `None` for a place that nothing has been written to yet.
@@ -174,9 +176,18 @@ impl Source for BinaryCache {
         self.files.is_writable().then_some(self)
     }
 
+    fn binary_cache(&self) -> Option<&BinaryCache> {
+        Some(self)
+    }
+
     async fn local_needs(&self) -> Vec<LocalNeed> {
         self.files.local_files().into_iter().map(LocalNeed::File).collect()
     }
+}
+
+/// A file's name for a message. It may come as a signed URL, whose query is a secret.
+fn shown(name: &str) -> &str {
+    name.split('?').next().and_then(|name| name.rsplit('/').next()).unwrap_or_default()
 }
 
 /// Captive portals and proxies answer anything with 200 and a page.

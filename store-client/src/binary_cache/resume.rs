@@ -1,3 +1,4 @@
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ const SNIFFED_LEN: usize = 64;
 
 /// A NAR's file, picked up where it was cut: by range if the server can, else by skipping.
 pub async fn download(files: Arc<dyn Files>, name: &str, meter: Meter) -> Result<Body, StoreError> {
-    let body = open(&*files, name, 0).await?;
+    let body = open(&*files, name, None).await?;
     let encodings = body.encodings.clone();
     let download =
         Download { files, name: name.to_owned(), meter, body, delivered: 0, start: Vec::new() };
@@ -50,9 +51,9 @@ impl Download {
             );
             tokio::time::sleep(pause).await;
             // A range of an encoded answer is not a range of the bytes that we have.
-            let from = if self.body.encodings.is_empty() { self.delivered } else { 0 };
+            let rest = self.body.encodings.is_empty().then_some(self.delivered..u64::MAX);
             result = async {
-                let body = open(&*self.files, &self.name, from).await?;
+                let body = open(&*self.files, &self.name, rest).await?;
                 if body.encodings != self.body.encodings {
                     return Err(StoreError::transient(
                         "the file's encoding changed in mid-download",
@@ -87,10 +88,12 @@ impl Download {
     }
 }
 
-async fn open(files: &dyn Files, name: &str, from: u64) -> Result<Body, StoreError> {
-    // The name may be a signed URL, whose query is a secret.
-    let shown = name.split('?').next().and_then(|name| name.rsplit('/').next()).unwrap_or_default();
-    let fetched = files.get(name, (from > 0).then_some(from..u64::MAX)).await;
+pub async fn open(
+    files: &dyn Files,
+    name: &str,
+    range: Option<Range<u64>>,
+) -> Result<Body, StoreError> {
+    let (fetched, shown) = (files.get(name, range).await, super::shown(name));
     match fetched.map_err(|error| error.context(shown))? {
         Fetched::Found(body) => Ok(body),
         // The narinfo may be out of date, which another round will show.

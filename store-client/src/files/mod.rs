@@ -69,7 +69,6 @@ pub struct Body {
     /// Where in the file the next chunk starts.
     pub offset: u64,
     /// Whether the server honoured a range.
-    #[allow(dead_code)]
     pub is_range: bool,
     /// The content encodings to undo, in order.
     pub encodings: Vec<Compression>,

@@ -1,0 +1,37 @@
+use std::time::Duration;
+
+/// A transfer shorter than this tells more of the round trip than of the bandwidth.
+const MIN_MEASURED_LEN: u64 = 128 << 10;
+/// Until it is measured: 100 Mbit/s.
+const ASSUMED_BYTES_PER_SECOND: f64 = 12.5e6;
+
+/// What a source's link has been measured to do.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Link {
+    round_trip: Option<Duration>,
+    bytes_per_second: Option<f64>,
+}
+
+impl Link {
+    /// Notes how long a small answer took. Queues and new connections only add, so low counts most.
+    pub fn answered_in(&mut self, time: Duration) {
+        self.round_trip =
+            Some(self.round_trip.map_or(time, |known| time.min(known.mul_f64(1.002))));
+    }
+
+    /// Notes a transfer, timed from its request. Others share the link, so high counts most.
+    pub fn carried(&mut self, len: u64, time: Duration) {
+        if len >= MIN_MEASURED_LEN {
+            let moving = time.saturating_sub(self.round_trip.unwrap_or_default()).max(time / 16);
+            let rate = len as f64 / moving.as_secs_f64().max(1e-6);
+            self.bytes_per_second =
+                Some(self.bytes_per_second.map_or(rate, |known| rate.max(known * 0.98)));
+        }
+    }
+
+    /// The bytes that could arrive in the time that one more request costs.
+    pub fn round_trip_bytes(self) -> u64 {
+        (self.round_trip.unwrap_or_default().as_secs_f64()
+            * self.bytes_per_second.unwrap_or(ASSUMED_BYTES_PER_SECOND)) as u64
+    }
+}

@@ -1,0 +1,70 @@
+use std::sync::Arc;
+
+use narfs_store_client::{SignedIndex, StoreError};
+use narfs_types::{Hash, PathInfo, Signature, Untrusted};
+
+use crate::disk::{Claim, EntryWriter, IndexProof};
+use crate::fetch::DownloadError;
+use crate::sources::Candidate;
+use crate::{Cache, Entry, Summary};
+
+impl Cache {
+    /// Makes an entry from a candidate's index alone. `None` if its whole NAR is the way to go.
+    pub(crate) async fn open_by_index(
+        &self,
+        claim: &Arc<Claim>,
+        candidate: &Arc<Candidate>,
+    ) -> Result<Option<Entry>, DownloadError> {
+        let (Some(index), Some((_, narinfo))) =
+            (self.0.sources.index_of(candidate).await, candidate.published())
+        else {
+            return Ok(None);
+        };
+        let (claim, found, nar_url) = (claim.clone(), candidate.clone(), narinfo.url.clone());
+        let opened = self.blocking(move |cache| {
+            let (index, info) = (index?, found.info());
+            cache
+                .judge_index(info, index.signature(), index.body_hash())
+                .map_err(StoreError::permanent)?;
+            let (table, tree) = index.decode(info.nar_size)?;
+            let mut summary =
+                Summary::new(info.clone(), found.grounds, found.route.source.name(), &tree);
+            summary.index = Some(IndexProof::new(&index, &table, nar_url));
+            claim.reset()?;
+            Ok(EntryWriter::new(&claim.file, info, &|| cache.make_room()).finish(
+                summary,
+                tree,
+                Some(table),
+            )?)
+        });
+        match opened.await {
+            Err(DownloadError::Source(error)) => {
+                let (path, source) = (&candidate.info().path, candidate.route.source.name());
+                tracing::warn!(
+                    "fetching all of {path}, since its index in {source} is of no use: {error}"
+                );
+                Ok(None)
+            }
+            opened => opened.map(Some),
+        }
+    }
+
+    /// Nothing but a trusted key makes an index count, whatever the source and the other settings.
+    pub(crate) fn judge_index(
+        &self,
+        info: &PathInfo,
+        signature: &Signature,
+        body_hash: Hash,
+    ) -> Result<(), Untrusted> {
+        let (policy, signer) = (&self.0.options.policy, signature.key_name());
+        if policy.verifies(SignedIndex::signed_text(info, body_hash).as_bytes(), signature) {
+            Ok(())
+        } else if policy.keys.iter().any(|key| key.name() == signer) {
+            Err(Untrusted::BadSignature(signer.into()))
+        } else {
+            Err(Untrusted::UnknownKeys(
+                signer.chars().take(80).flat_map(char::escape_debug).collect(),
+            ))
+        }
+    }
+}

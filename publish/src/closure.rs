@@ -1,0 +1,58 @@
+use std::collections::HashMap;
+
+use futures_util::future::try_join_all;
+use narfs_cache::Cache;
+use narfs_store_client::{BinaryCache, Source};
+use narfs_types::{PathInfo, SecretKey};
+use tokio::sync::{Semaphore, watch};
+
+use crate::PublishError;
+use crate::path::Publisher;
+
+/// Beyond one for each processor, so that some can wait for the disk or the network.
+const SPARE_WORKERS: usize = 4;
+const PARALLEL_NARINFOS: usize = 16;
+
+/// Publishes a [closure](Cache::closure) in parallel, and says how many paths were not there yet.
+///
+/// A path's narinfo is written last, and only after those of its references.
+pub async fn publish(
+    cache: &Cache,
+    target: &BinaryCache,
+    key: &SecretKey,
+    closure: &[PathInfo],
+    on_path_done: impl Fn(),
+) -> Result<usize, PublishError> {
+    target.writer().ok_or_else(|| PublishError::ReadOnly(target.name().into()))?.expect_writes();
+    let processors = std::thread::available_parallelism().map_or(2, |count| count.get());
+    let publisher = Publisher { cache, target, key, processors };
+    let (workers, narinfos) =
+        (Semaphore::new(processors + SPARE_WORKERS), Semaphore::new(PARALLEL_NARINFOS));
+    let visible: HashMap<_, _> = closure
+        .iter()
+        .enumerate()
+        .map(|(place, info)| (&info.path, (place, watch::Sender::new(false))))
+        .collect();
+    let publish_one = async |(place, info): (usize, &PathInfo)| {
+        let narinfo = {
+            let _turn = workers.acquire().await;
+            publisher.put_files(info).await?
+        };
+        if let Some(narinfo) = &narinfo {
+            // Waiting only for earlier paths means that a cycle of references cannot hang us.
+            let references = info.references.iter().filter_map(|path| visible.get(path));
+            for (_, is_visible) in references.filter(|(earlier, _)| *earlier < place) {
+                let _ = is_visible.subscribe().wait_for(|is_visible| *is_visible).await;
+            }
+            let _turn = narinfos.acquire().await;
+            target
+                .put_narinfo(narinfo)
+                .await
+                .map_err(|error| PublishError::Write(info.path.clone(), error))?;
+        }
+        visible[&info.path].1.send_replace(true);
+        on_path_done();
+        Ok::<_, PublishError>(usize::from(narinfo.is_some()))
+    };
+    Ok(try_join_all(closure.iter().enumerate().map(publish_one)).await?.into_iter().sum())
+}
