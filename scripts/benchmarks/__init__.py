@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from harness.lab import Lab
 
-from . import binary_cache, daemon, footprint, hashing, server, warm
+from . import binary_cache, daemon, footprint, hashing, jobs, server, warm
 from .report import Row
 
 GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
@@ -14,4 +14,5 @@ GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
     "http": binary_cache.measure,
     "sha256": hashing.measure,
     "server": server.measure,
+    "jobs": jobs.measure,
 }
