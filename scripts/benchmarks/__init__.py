@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from harness.lab import Lab
 
-from . import binary_cache, daemon, footprint, hashing, jobs, server, warm
+from . import binary_cache, daemon, footprint, hashing, jobs, published, server, warm
 from .report import Row
 
 GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
@@ -15,4 +15,6 @@ GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
     "sha256": hashing.measure,
     "server": server.measure,
     "jobs": jobs.measure,
+    "publish": published.measure_writing,
+    "published": published.measure_reading,
 }

@@ -1,5 +1,6 @@
 """Figures, their targets, and the tables that show them."""
 
+import itertools
 import operator
 import os
 import platform
@@ -72,7 +73,11 @@ def machine() -> str:
     return f"{len(os.sched_getaffinity(0))} CPUs ({cpu}), Linux {kernel}"
 
 
-def table(title: str, rows: Iterable[Row]) -> None:
-    print(f"\n### {title}\n\n| | narfs | baseline | figure | target | |\n|---|--:|--:|---|---|---|")
-    for row in rows:
-        print(row, flush=True)
+def table(title: str, rows: Iterable[Row]) -> str:
+    """Prints each row as it comes, and returns all that it printed."""
+    head = f"\n### {title}\n\n| | narfs | baseline | figure | target | |\n|---|--:|--:|---|---|---|"
+    lines = []
+    for line in itertools.chain([head], rows):
+        print(line, flush=True)
+        lines.append(f"{line}\n")
+    return "".join(lines)

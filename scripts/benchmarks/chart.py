@@ -1,0 +1,56 @@
+"""Draws the README's chart from the tables that a run printed."""
+
+import re
+
+from harness.lab import Failure
+
+WORKLOADS = ("jq", "python", "git", "gcc")
+# A bar's label and colour, and the table, row and column that hold its time.
+BARS = (
+    ("Nix, fetching the whole environment", "#8c959f", "http", "100 Mbit/s", 1),
+    ("narfs, ordinary cache", "#54aeff", "http", "100 Mbit/s", 0),
+    ("narfs, published cache", "#0969da", "published", "100 Mbit/s", 0),
+    ("narfs, published cache and profile", "#1a7f37", "published", "100 Mbit/s, with a profile", 0),
+)
+TITLE = "Seconds from an empty cache to the output, at 100 Mbit/s with a 20 ms round trip"
+WIDTH, LEFT, LONGEST, BAR, TOP = 720, 70, 590, 15, 84
+
+
+def seconds(tables: str, group: str, row: str, column: int) -> float:
+    table = tables.partition(f"### {group}\n")[2].partition("###")[0]
+    found = re.search(rf"^\| {re.escape(row)} \| (.*?) \| (.*?) \|", table, re.MULTILINE)
+    if not found:
+        raise Failure(f"the chart needs the row '{row}' of the group {group}")
+    value, unit = found[1 + column].replace(",", "").split()
+    return float(value) / (1000 if unit == "ms" else 1)
+
+
+def draw(tables: str) -> str:
+    times = {
+        name: [seconds(tables, group, f"{row}: {name}", column) for *_, group, row, column in BARS]
+        for name in WORKLOADS
+    }
+    scale, pitch = LONGEST / max(map(max, times.values())), BAR * (len(BARS) + 1)
+    shapes = [f'<text x="12" y="22" font-weight="bold">{TITLE}</text>']
+    for number, (label, colour, *_) in enumerate(BARS):
+        x, y = LEFT + 280 * (number // 2), 36 + 18 * (number % 2)
+        shapes += [rect(x, y, 12, colour), text(x + 18, y, label)]
+    for place, (name, row) in enumerate(times.items()):
+        top = TOP + pitch * place
+        shapes.append(text(12, top, name))
+        for number, (value, (_, colour, *_)) in enumerate(zip(row, BARS, strict=True)):
+            y, length = top + BAR * number, round(value * scale)
+            shapes += [rect(LEFT, y, length, colour), text(LEFT + length + 5, y, f"{value:.3g}")]
+    size = f'width="{WIDTH}" height="{TOP + pitch * len(times)}"'
+    head = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'
+    )
+    return "\n".join([head, f'<rect {size} fill="white"/>', *shapes, "</svg>\n"])
+
+
+def rect(x: int, y: int, width: int, colour: str) -> str:
+    return f'<rect x="{x}" y="{y}" width="{width}" height="{BAR - 2}" fill="{colour}"/>'
+
+
+def text(x: int, y: int, words: str) -> str:
+    return f'<text x="{x}" y="{y + 11}">{words}</text>'
