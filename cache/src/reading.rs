@@ -17,7 +17,17 @@ const MAX_REPAIRS: usize = 2;
 impl Cache {
     /// Bytes of an entry's NAR. Missing frames are fetched, and so is the same build if it is damaged.
     pub async fn read(&self, entry: &Arc<Entry>, range: Range<u64>) -> Result<Bytes, FetchError> {
-        self.read_or_replace(&mut entry.clone(), range).await
+        self.read_in_file(entry, range.clone(), range).await
+    }
+
+    /// The same, for a part of the file that takes the bytes `file`, which guides read-ahead.
+    pub async fn read_in_file(
+        &self,
+        entry: &Arc<Entry>,
+        range: Range<u64>,
+        file: Range<u64>,
+    ) -> Result<Bytes, FetchError> {
+        self.read_or_replace(&mut entry.clone(), range, file).await
     }
 
     /// An entry's whole NAR, read in the same way.
@@ -29,9 +39,10 @@ impl Cache {
                 let chunk = match entry.read_now(range.clone(), &mut buffer).map(<[u8]>::len) {
                     // The range starts at a block's edge, and so at the start of the buffer.
                     Some(len) => Bytes::from(buffer).slice(..len),
-                    None => {
-                        cache.read_or_replace(&mut entry, range).await.map_err(io::Error::other)?
-                    }
+                    None => cache
+                        .read_or_replace(&mut entry, range, 0..u64::MAX)
+                        .await
+                        .map_err(io::Error::other)?,
                 };
                 Ok((!chunk.is_empty()).then(|| (chunk, (cache, entry, offset + CHUNK_LEN))))
             });
@@ -42,6 +53,7 @@ impl Cache {
         &self,
         entry: &mut Arc<Entry>,
         range: Range<u64>,
+        file: Range<u64>,
     ) -> Result<Bytes, FetchError> {
         let (offset, len) = (range.start, range.end.saturating_sub(range.start) as usize);
         let mut repairs = 0..MAX_REPAIRS;
@@ -51,8 +63,9 @@ impl Cache {
                 ..entry.info().path.clone().into()
             };
             let (start, in_part) = (Instant::now(), entry.partial().is_some());
-            let ensured =
-                self.ensure_frames(entry, std::slice::from_ref(&range), Demand::Read).await;
+            let ensured = self
+                .ensure_frames(entry, std::slice::from_ref(&range), Demand::Read(file.clone()))
+                .await;
             self.0.stats.counts.lock().waiting_seconds += start.elapsed().as_secs_f64();
             match ensured {
                 Ok(()) => {}

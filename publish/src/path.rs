@@ -10,7 +10,6 @@ use crate::PublishError;
 
 /// Smaller frames fetch less that is not read, but compress worse: this costs 7 % over one frame.
 const FRAME_LEN: u32 = 256 << 10;
-const COMPRESSION_LEVEL: i32 = 3;
 
 pub struct Publisher<'a> {
     pub cache: &'a Cache,
@@ -64,10 +63,7 @@ impl Publisher<'_> {
                 .read(&entry, start..start + u64::from(FRAME_LEN))
                 .await
                 .map_err(StoreError::permanent)?;
-            Ok::<_, StoreError>(
-                tokio::task::spawn_blocking(move || Frame::new(&content, COMPRESSION_LEVEL))
-                    .await??,
-            )
+            Ok::<_, StoreError>(tokio::task::spawn_blocking(move || Frame::new(&content)).await??)
         };
         let starts = (0..info.nar_size).step_by(FRAME_LEN as usize);
         let mut frames = stream::iter(starts).map(compress).buffered(2 * self.processors);

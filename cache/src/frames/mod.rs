@@ -35,10 +35,10 @@ impl From<io::Error> for FrameError {
 }
 
 /// Why frames are wanted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Demand {
-    /// A program is reading them, and will likely read on.
-    Read,
+    /// A program is reading the file that takes these bytes of the NAR, and will likely read on.
+    Read(Range<u64>),
     /// A caller waits for just these.
     Exact,
     /// A profile lists them.
@@ -58,7 +58,7 @@ impl Cache {
             ranges.iter().map(|range| partial.table.covering(range.clone())).collect();
         let mut outcome = Ok(());
         for _ in 0..MAX_PLANS {
-            let awaited = self.start_runs(entry, partial, &needed, demand)?;
+            let awaited = self.start_runs(entry, partial, &needed, &demand)?;
             let flights = &self.0.flights;
             let waited_for = awaited.iter().filter(|_| demand != Demand::Background);
             let _waiting: Vec<_> =
@@ -73,7 +73,7 @@ impl Cache {
             }
             if outcome.is_ok() {
                 break;
-            } else if demand == Demand::Read {
+            } else if demand != Demand::Background {
                 demand = Demand::Exact;
             }
         }
@@ -106,7 +106,7 @@ impl Cache {
         entry: &Arc<Entry>,
         partial: &Partial,
         needed: &[Range<usize>],
-        demand: Demand,
+        demand: &Demand,
     ) -> Result<Vec<(usize, Arc<Run>)>, FrameError> {
         let mut schedule = partial.schedule.lock();
         let present = partial.present(entry)?;
@@ -123,14 +123,18 @@ impl Cache {
         }
         let plan = Plan { table: &partial.table, present: &present, missing: &missing };
         let wanted = match demand {
-            Demand::Read => schedule.with_read_ahead(
-                &plan,
-                self.0.stats.link(&entry.summary().source).round_trip_bytes(),
-            ),
+            Demand::Read(file) => {
+                let link = self.0.stats.link(&entry.summary().source);
+                schedule.with_read_ahead(
+                    &plan,
+                    partial.table.covering(file.clone()),
+                    link.round_trip_bytes(),
+                )
+            }
             Demand::Exact | Demand::Background => missing.clone(),
         };
         for frames in schedule.requests(&plan, wanted) {
-            let run = Arc::new(Run::new(frames, demand == Demand::Read));
+            let run = Arc::new(Run::new(frames, matches!(demand, Demand::Read(_))));
             schedule.begin(&run);
             tokio::spawn(self.clone().drive(entry.clone(), run));
         }

@@ -239,11 +239,11 @@ impl Filesystem for Callbacks {
                     let range = start + offset.min(len)
                         ..start + offset.saturating_add(size.into()).min(len);
                     tree.record(&place.slot, range.clone());
-                    Ok((range, place.entry))
+                    Ok((range, start..start + len, place.entry))
                 }
                 _ => Err(Errno::EINVAL),
             });
-            let (range, entry) = match located {
+            let (range, file, entry) = match located {
                 Ok(located) => located,
                 Err(errno) => return reply.error(errno),
             };
@@ -255,7 +255,7 @@ impl Filesystem for Callbacks {
                 runtime.spawn(async move {
                     match caller
                         .waits_for(async {
-                            cache.read(&entry, range).await.map_err(|_| Errno::EIO)
+                            cache.read_in_file(&entry, range, file).await.map_err(|_| Errno::EIO)
                         })
                         .await
                     {

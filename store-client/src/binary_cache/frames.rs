@@ -5,6 +5,7 @@
 //! body = frame length (u32) | for each frame: compressed length (u32), SHA-256 of its content | skeleton
 //! ```
 
+use std::cell::RefCell;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::ops::Range;
 
@@ -47,9 +48,12 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// Compresses one frame's worth of a NAR.
-    pub fn new(content: &[u8], level: i32) -> io::Result<Self> {
-        Ok(Self { compressed: zstd::bulk::compress(content, level)?, hash: NarHash::of(content).0 })
+    /// Compresses one frame's worth of a NAR, at zstd's default level, as Nix does.
+    pub fn new(content: &[u8]) -> io::Result<Self> {
+        // Setting a compressor up takes a good part of the time for one frame.
+        thread_local!(static COMPRESSOR: RefCell<zstd::bulk::Compressor<'static>> = RefCell::default());
+        let compressed = COMPRESSOR.with_borrow_mut(|compressor| compressor.compress(content))?;
+        Ok(Self { compressed, hash: NarHash::of(content).0 })
     }
 }
 
