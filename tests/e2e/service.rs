@@ -130,3 +130,26 @@ fn a_line_in_fstab_mounts_it() {
     lab.run("umount mnt").ok();
     wait_until("no process is left", || processes_of(&lab).is_empty());
 }
+
+#[test]
+fn systemd_accepts_the_unit_and_its_commands_bring_the_mount_up() {
+    let lab = Lab::new();
+    need!(program("systemd-analyze"));
+    let unit = include_str!("../../packaging/narfs.service").replace("/usr/bin/narfs", NARFS);
+    let verdict =
+        lab.run(&format!("systemd-analyze verify --man=no {}", lab.write("narfs.service", &unit)));
+    verdict.ok();
+    assert!(!verdict.stderr.contains("narfs.service"), "{}", verdict.stderr);
+    assert_mentions(&unit, &["Type=notify"]);
+
+    let value = |key| unit.lines().find_map(|line| line.strip_prefix(key)).unwrap();
+    let (lab, script) = (
+        need!(Lab::as_root()),
+        format!("{}; exec {}", value("ExecStartPre=-"), value("ExecStart=")),
+    );
+    let (mut command, dir) = (lab.shell(&script), lab.path("new/store"));
+    let mount =
+        Mount::start(&lab, &dir, command.env("MOUNT_POINT", &dir).env("NARFS_STORE", "memory://"));
+    assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
+    mount.stop();
+}

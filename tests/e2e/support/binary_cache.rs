@@ -20,6 +20,26 @@ impl BinaryCache {
         cache
     }
 
+    /// Has narfs publish the closure of `paths` from the store at `url`.
+    pub fn published(lab: &Lab, url: impl fmt::Display, key: &Key, paths: &[StorePath]) -> Self {
+        let cache = Self::at(lab, &lab.fresh("published"));
+        let flags = format!("--store {url} --no-check-sigs --cache-dir {}", lab.fresh("own"));
+        let mut publish = lab.command(&format!("narfs publish --to {cache} {flags}"));
+        publish
+            .args(["--secret-key", &key.secret_file])
+            .args(paths.iter().map(StorePath::to_string));
+        lab.finish(&mut publish).ok();
+        cache
+    }
+
+    pub fn index_file(&self, path: &StorePath) -> String {
+        format!("{}/{}", self.dir, self.field(path, "NarfsIndex"))
+    }
+
+    pub fn index(&self, path: &StorePath) -> Vec<u8> {
+        std::fs::read(self.index_file(path)).unwrap()
+    }
+
     pub fn fill(&self, store: &NixStore, compression: &str) {
         store.sh(&format!("nix copy --all --to '{self}?compression={compression}'")).ok();
     }

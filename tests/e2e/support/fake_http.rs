@@ -55,6 +55,9 @@ pub struct Response {
     pub cut_at: Option<usize>,
     /// Sends the body in twenty pieces, with this pause before each.
     pub pause: Duration,
+    /// Waits this long before the first byte.
+    pub latency: Duration,
+    pub bytes_per_second: Option<usize>,
 }
 
 impl Response {
@@ -123,6 +126,7 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
     if !response.ignores_range {
         headers.push("Accept-Ranges: bytes".into());
     }
+    thread::sleep(response.latency);
     headers.push(format!("Content-Length: {}\r\nConnection: close", body.len()));
     stream
         .write_all(format!("HTTP/1.1 {status} \r\n{}\r\n\r\n", headers.join("\r\n")).as_bytes())?;
@@ -130,7 +134,11 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
     let pieces = if response.pause.is_zero() { 1 } else { 20 };
     body[..sent.min(body.len())].chunks(body.len().div_ceil(pieces).max(1)).try_for_each(|piece| {
         thread::sleep(response.pause);
-        stream.write_all(piece)
+        piece.chunks(64 << 10).try_for_each(|bytes| {
+            let seconds = response.bytes_per_second.map(|rate| bytes.len() as f64 / rate as f64);
+            thread::sleep(Duration::from_secs_f64(seconds.unwrap_or(0.0)));
+            stream.write_all(bytes)
+        })
     })
 }
 

@@ -1,0 +1,43 @@
+//! What earlier versions wrote stays readable.
+
+use crate::support::*;
+
+const GREETING: &str = "/nix/store/kqi6bvww8ifakr90p79cw1ii3gvqqdih-greeting";
+const PACKAGE: &str = "/nix/store/a90kp7hlc08qwg9mm13knggz29m1y9qn-package";
+
+/// Copies the fixtures into the lab, and gives the flags that reach their published cache.
+fn format_1(lab: &Lab) -> String {
+    let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1/.");
+    lab.finish(lab.command("cp -r --no-preserve=mode").args([fixtures, "."])).ok();
+    format!("--store file://{} --trusted-public-key {}", lab.path("published"), lab.read("key.pub"))
+}
+
+#[track_caller]
+fn assert_has_only_the_first_frame(lab: &Lab, mount: &Mount) {
+    assert_eq!(lab.run(&mount.at(format!("{GREETING}/link"))).ok(), "hello\n");
+    assert_eq!(mount.bytes(format!("{PACKAGE}/first")).map(|bytes| bytes.len()), Ok(36_000));
+    assert_eq!(mount.bytes(format!("{PACKAGE}/last")).map(drop), Err(Errno::IO));
+}
+
+#[test]
+fn a_cache_folder_of_format_1_is_served_completed_and_keeps_its_pin() {
+    let lab = Lab::new();
+    let flags = format!("{} --cache-dir cache", format_1(&lab));
+    lab.run(&format!("narfs cache verify {flags}")).ok();
+    assert_has_only_the_first_frame(&lab, &lab.mount(&format!("{flags} --offline")));
+
+    let online = lab.mount(&flags);
+    assert!(online.read(format!("{PACKAGE}/last")) == Ok("a line of text\n".repeat(18_000)));
+    assert!(online.count("bytes_downloaded") < 1000);
+    online.stop();
+    lab.run(&format!("narfs cache gc --all {flags}")).ok();
+    assert_eq!(lab.list("cache/paths"), [&GREETING[11..43]]);
+}
+
+#[test]
+fn a_profile_and_a_published_cache_of_format_1_bring_the_recorded_frames() {
+    let lab = Lab::new();
+    let flags = format_1(&lab);
+    lab.run(&format!("narfs prefetch --profile profile {flags}")).ok();
+    assert_has_only_the_first_frame(&lab, &lab.mount(&format!("{flags} --offline")));
+}

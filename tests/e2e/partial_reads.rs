@@ -1,0 +1,317 @@
+//! Mounts of published caches, which fetch only what is read.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use crate::support::*;
+
+const LEN: usize = 32 * MIB;
+
+fn package() -> Tree {
+    let sub = Tree::dir([("link", Tree::symlink("../big")), ("small", Tree::file("small"))]);
+    Tree::dir([("big", Tree::file(noise(1, LEN))), ("sub", sub)])
+}
+
+/// A published cache with `package()` and a second large path, behind a server.
+struct Rig {
+    published: BinaryCache,
+    server: FakeHttp,
+    key: Key,
+    path: StorePath,
+    other: StorePath,
+    contents: Vec<u8>,
+    flags: String,
+}
+
+impl Rig {
+    fn new(lab: &Lab) -> Option<Self> {
+        let store = NixStore::any(lab)?;
+        let key = Key::new(lab, &store.nix, "publisher-1");
+        let paths =
+            store.add_all(&[package(), Tree::dir([("big", Tree::file(noise(2, 4 * MIB)))])]);
+        let published = BinaryCache::published(lab, store.daemon(), &key, &paths);
+        let (server, [path, other]) =
+            (FakeHttp::serving(&published.dir), paths.try_into().unwrap());
+        let flags = format!("--store {server} {key}");
+        Some(Self { published, server, key, path, other, contents: noise(1, LEN), flags })
+    }
+
+    /// Reads from the big file, and checks whatever comes.
+    #[track_caller]
+    fn read(&self, mount: &Mount, offset: usize, len: usize) -> Result<(), Errno> {
+        let mut buffer = vec![0; len.min(LEN - offset)];
+        let file = errno(File::open(mount.at(format!("{}/big", self.path))))?;
+        errno(file.read_exact_at(&mut buffer, offset as u64))?;
+        assert!(buffer == self.contents[offset..][..buffer.len()], "wrong bytes at {offset}");
+        Ok(())
+    }
+
+    fn nar_requests(&self) -> Vec<Request> {
+        let url = self.published.field(&self.path, "URL");
+        self.server.requests(|request| request.target.ends_with(&url))
+    }
+
+    /// Makes bytes dear, so that fetching ahead does not pay.
+    fn narrow_the_link(&self) {
+        self.server.meddle(|_, response| response.bytes_per_second = Some(10 * MIB));
+    }
+}
+
+#[test]
+fn lookups_listings_and_stats_need_only_the_index_and_a_read_only_its_frames() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.narrow_the_link();
+    let mount = lab.mount(&rig.flags);
+    let listing = lab.sh(&format!(
+        "cd {}; find . -mindepth 1 ! -type d -printf '%p %s %l\\n'",
+        mount.at(&rig.path)
+    ));
+    assert_eq!(listing.ok(), format!("./big {LEN} \n./sub/link 6 ../big\n./sub/small 5 \n"));
+    assert!(mount.count("bytes_downloaded") < LEN / 50);
+    rig.read(&mount, LEN / 2, 4096).unwrap();
+    assert!(mount.count("bytes_downloaded") < 2_000_000);
+    assert!(rig.nar_requests().iter().all(|request| request.header("range").is_some()));
+    assert_eq!(mount.listing(), [rig.path.clone()]);
+}
+
+#[test]
+fn random_reads_agree_with_the_model_over_nginx_a_bucket_and_a_folder() {
+    let lab = Lab::new();
+    let (rig, s3) = (need!(Rig::new(&lab)), need!(S3::start(&lab)));
+    let nginx = need!(Nginx::serving(&lab, &rig.published.dir));
+    lab.sh(&format!("cp -r {}/. {}", rig.published.dir, s3.bucket.dir)).ok();
+    for url in [nginx.to_string(), s3.to_string(), rig.published.to_string()] {
+        let flags = format!("--store {url} {} --cache-dir {}", rig.key, lab.fresh("own"));
+        let mounts = [(); 2].map(|()| lab.mount_with(&flags, S3::log_in));
+        std::thread::scope(|scope| {
+            for (seed, mount) in (0..4).zip(mounts.iter().cycle()) {
+                let (mut rng, rig) = (fastrand::Rng::with_seed(seed), &rig);
+                scope.spawn(move || {
+                    (0..30).for_each(|_| {
+                        rig.read(mount, rng.usize(..LEN), rng.usize(1..600_000)).unwrap()
+                    })
+                });
+            }
+        });
+        mounts[0].assert_holds(&rig.path, &package());
+    }
+}
+
+#[test]
+fn random_trees_come_through_a_published_cache_unchanged() {
+    let lab = Lab::new();
+    let store = need!(NixStore::any(&lab));
+    let random = |seed| Tree::random(&mut fastrand::Rng::with_seed(seed), 3, MIB);
+    let (trees, key) =
+        (Vec::from_iter((0..16).map(random)), Key::new(&lab, &store.nix, "publisher-1"));
+    let paths = store.add_all(&trees);
+    let published = BinaryCache::published(&lab, store.daemon(), &key, &paths);
+    let nginx = need!(Nginx::serving(&lab, &published.dir));
+    let mount = lab.mount(&format!("--store {nginx} {key}"));
+    paths.iter().zip(&trees).for_each(|(path, tree)| mount.assert_holds(path, tree));
+}
+
+#[test]
+fn a_changed_frame_is_eio_for_that_read_and_is_not_kept() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    let file =
+        File::options().read(true).write(true).open(rig.published.nar_file(&rig.path)).unwrap();
+    let mut original = [0; 64];
+    file.read_exact_at(&mut original, LEN as u64 / 2).unwrap();
+    file.write_all_at(&[0; 64], LEN as u64 / 2).unwrap();
+    let mount = lab.mount(&rig.flags);
+    assert_eq!(rig.read(&mount, LEN / 2 - 20_000, 20_000), Err(Errno::IO));
+    assert_mentions(&mount.errors_about(&rig.path).concat(), &["frame", &rig.server.to_string()]);
+    for offset in [0, LEN / 2 - 2 * MIB, LEN / 2 + 2 * MIB] {
+        rig.read(&mount, offset, 4096).unwrap();
+    }
+    file.write_all_at(&original, LEN as u64 / 2).unwrap();
+    rig.read(&mount, 0, LEN).unwrap();
+}
+
+#[test]
+fn an_index_that_is_missing_changed_anothers_or_signed_by_a_stranger_is_not_used() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    let (published, path) = (&rig.published, &rig.other);
+    let stranger = Key::new(&lab, &need!(Nix::any()), "stranger-1");
+    let theirs = BinaryCache::published(&lab, published, &stranger, std::slice::from_ref(path));
+    let index = published.index(path);
+    let flipped = |at: usize| {
+        let mut index = index.clone();
+        index[at] ^= 1;
+        index
+    };
+    let (anothers, strangers) = (published.index(&rig.path), theirs.index(path));
+    let cut = index[..index.len() - 1].to_vec();
+    let changed = [0, 20, index.len() / 2, index.len() - 1].map(flipped);
+    for (number, bad) in
+        [Vec::new(), cut, anothers, strangers].into_iter().chain(changed).enumerate()
+    {
+        match number {
+            0 => std::fs::remove_file(published.index_file(path)).unwrap(),
+            _ => _ = lab.write(&published.index_file(path), bad),
+        }
+        let mount = lab.mount(&format!("{} --cache-dir {}", rig.flags, lab.fresh("own")));
+        mount.touch(path).unwrap();
+        assert!(mount.count("bytes_downloaded") > 4 * MIB, "index {number} was believed");
+        mount.assert_holds(path, &Tree::dir([("big", Tree::file(noise(2, 4 * MIB)))]));
+    }
+}
+
+#[test]
+fn a_server_that_ignores_ranges_costs_one_whole_nar() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.server.meddle(|_, response| response.ignores_range = true);
+    let mount = lab.mount(&rig.flags);
+    [20, 3, 31, 10].into_iter().for_each(|mib| rig.read(&mount, mib * MIB, 4096).unwrap());
+    assert!(mount.count("bytes_downloaded") < LEN * 3 / 2);
+}
+
+#[test]
+fn wrong_ranges_and_cut_answers_never_give_wrong_bytes() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    let mount = lab.mount(&rig.flags);
+    mount.touch(&rig.path).unwrap();
+    let faults: [fn(&mut Response); 3] = [
+        |response| response.range_starts_at = Some(LEN - 1000),
+        |response| response.cut_at = Some(0),
+        |response| *response = Response::new(503, ""),
+    ];
+    for (number, fault) in faults.into_iter().enumerate() {
+        rig.server.meddle(move |_, response| fault(response));
+        assert_eq!(rig.read(&mount, (number + 1) * 7 * MIB, 4096), Err(Errno::IO));
+    }
+    let mut cut = Some(1000);
+    rig.server.meddle(move |_, response| response.cut_at = cut.take());
+    rig.read(&mount, 0, LEN).unwrap();
+}
+
+#[test]
+fn a_small_nar_is_fetched_whole_in_one_request() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let server = FakeHttp::serving(&BinaryCache::published(&lab, &cache, &key, &paths).dir);
+    assert_eq!(lab.mount(&format!("--store {server} {key}")).read(&paths[0]), Ok("0".into()));
+    assert_eq!(server.requests(|request| !request.target.contains("info")).len(), 1);
+    assert!(lab.is_cached(&paths[0]));
+}
+
+#[test]
+fn a_sequential_read_takes_few_requests_and_ends_in_an_ordinary_entry() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    let mount = lab.mount(&rig.flags);
+    mount.assert_holds(&rig.path, &package());
+    assert!(rig.nar_requests().len() <= 32, "{}", rig.nar_requests().len());
+    assert!(mount.count("bytes_downloaded") < LEN * 11 / 10);
+    wait_until("it is whole", || mount.count("paths_fetched") == 1);
+    mount.stop();
+    let export = format!("narfs export {} --offline {} | wc -c", rig.path, rig.key);
+    assert!(lab.sh(&export).ok().trim().parse::<usize>().unwrap() > LEN);
+}
+
+#[test]
+fn on_a_wide_link_with_long_round_trips_scattered_reads_bring_the_rest() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.server.meddle(|_, response| response.latency = Duration::from_millis(250));
+    let mount = lab.mount(&rig.flags);
+    let mut rng = fastrand::Rng::with_seed(1);
+    (0..100).for_each(|_| rig.read(&mount, rng.usize(..LEN), 4096).unwrap());
+    assert!(rig.nar_requests().len() <= 50, "{}", rig.nar_requests().len());
+}
+
+#[test]
+fn frames_outlive_a_crash_and_offline_a_missing_one_is_eio() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.narrow_the_link();
+    let mut first = lab.mount(&rig.flags);
+    rig.read(&first, 5 * MIB, 4096).unwrap();
+    first.crash();
+    assert!(lab.cache_blocks() < LEN / 4);
+    for flags in ["", "--offline"] {
+        let mount = lab.mount(&format!("{} {flags}", rig.flags));
+        rig.read(&mount, 5 * MIB, 4096).unwrap();
+        if !flags.is_empty() {
+            assert_eq!(rig.read(&mount, 20 * MIB, 4096), Err(Errno::IO));
+        }
+        assert_eq!(mount.count("bytes_downloaded"), 0);
+    }
+    let untrusting = lab.mount(&format!("--store {} --offline", rig.server));
+    assert!(untrusting.touch(&rig.path).is_err() && untrusting.listing().is_empty());
+}
+
+#[test]
+fn frames_count_against_the_bound() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    let mount = lab.mount(&format!("{} --cache-size 6M", rig.flags));
+    assert!(mount.bytes(format!("{}/big", rig.other)).unwrap() == noise(2, 4 * MIB));
+    (0..8).for_each(|step| rig.read(&mount, step * 4 * MIB, 2 * MIB).unwrap());
+    wait_until("the cache is within its bound", || lab.cache_blocks() <= 6 * MIB);
+}
+
+#[test]
+fn prefetch_pin_verify_serve_and_export_work_on_a_partly_fetched_path() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    let (path, nar) = (&rig.path, package().nar());
+    let partly = || {
+        let flags = format!("{} --cache-dir {}", rig.flags, lab.fresh("own"));
+        rig.narrow_the_link();
+        let mount = lab.mount(&flags);
+        rig.read(&mount, 5 * MIB, 4096).unwrap();
+        mount.stop();
+        rig.server.repair();
+        flags
+    };
+    for command in ["prefetch", "cache pin"] {
+        let flags = partly();
+        lab.run(&format!("narfs cache verify {flags}")).ok();
+        rig.read(&lab.mount(&format!("{flags} --offline")), 5 * MIB, 4096).unwrap();
+        lab.run(&format!("narfs {command} {path} {flags} --offline"))
+            .fails(1, &[&path.base_name()]);
+        lab.run(&format!("narfs {command} {path} {flags}")).ok();
+        lab.mount(&format!("{flags} --offline")).assert_holds(path, &package());
+    }
+    let server = lab.serve(&partly());
+    assert!(WireClient::connect(&server.socket, 38).nar(path).unwrap() == nar);
+    lab.sh(&format!("narfs export {path} {} > exported", partly())).ok();
+    assert!(std::fs::read(lab.path("exported")).unwrap()[8..].starts_with(&nar));
+}
+
+#[test]
+fn a_damaged_frame_on_disk_is_fetched_again() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.narrow_the_link();
+    rig.read(&lab.mount(&rig.flags), 5 * MIB, 8192).unwrap();
+    let entry = File::options().write(true).open(lab.cache_entry(&rig.path)).unwrap();
+    entry.write_all_at(&[0; 1000], 5 * MIB as u64 + 1000).unwrap();
+    let mount = lab.mount(&rig.flags);
+    rig.read(&mount, 5 * MIB, 8192).unwrap();
+    assert!(mount.count("bytes_downloaded") > 0);
+}
+
+#[test]
+fn a_profile_brings_the_frames_that_the_job_read_and_no_others() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.narrow_the_link();
+    let job = |mount: &Mount| {
+        [25, 3, 14].into_iter().for_each(|mib| rig.read(mount, mib * MIB, 4096).unwrap())
+    };
+    let recording = lab.mount(&format!("{} --record profile --cache-dir first", rig.flags));
+    job(&recording);
+    recording.stop();
+    lab.run(&format!("narfs prefetch --profile profile {}", rig.flags)).ok();
+    assert!(lab.cache_blocks() < LEN / 4);
+    job(&lab.mount(&format!("{} --offline", rig.flags)));
+}
