@@ -52,6 +52,9 @@ pub enum Command {
     Config(commands::config::Command),
     /// Check this machine and each source, and say how to mend what fails
     Doctor(StoreFlags),
+    /// Write man pages and shell completions, for packagers
+    #[command(hide = true)]
+    Generate(commands::generate::Args),
 }
 
 #[derive(Debug, Clone, Args)]

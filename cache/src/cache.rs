@@ -79,7 +79,8 @@ pub(crate) struct Shared {
     pub recent_infos: Mutex<RecentInfos>,
     pub flights: Flights,
     pub housekeeping: Housekeeping,
-    pub write_throughs: TaskTracker,
+    /// Work that nobody waits for, but that should be over before the process is.
+    pub unfinished: TaskTracker,
 }
 
 impl Cache {
@@ -101,7 +102,7 @@ impl Cache {
             recent_infos: Mutex::new(RecentInfos::unbounded()),
             flights: Flights::default(),
             housekeeping: Housekeeping::default(),
-            write_throughs: TaskTracker::new(),
+            unfinished: TaskTracker::new(),
         })))
     }
 
@@ -167,10 +168,11 @@ impl Cache {
         tempfile::tempfile_in(self.dir().join("tmp")).or_else(|_| tempfile::tempfile())
     }
 
-    /// Waits until what was fetched has been written through. For a process that is about to end.
+    /// For a process that is about to end: finishes writing through, and removes unfinished downloads.
     pub async fn close(&self) {
-        self.0.write_throughs.close();
-        self.0.write_throughs.wait().await;
+        self.0.unfinished.close();
+        self.0.unfinished.wait().await;
+        self.folder().abandon_claims();
     }
 
     /// An entry that rests on a signature, or on no check, is judged anew by each user's settings.

@@ -56,12 +56,14 @@ impl Candidate {
 
 type Answer = (Result<Option<Arc<Candidate>>, StoreError>, Instant);
 
+type Question = Shared<BoxFuture<'static, Answer>>;
+
 pub struct Sources {
     store: Option<Arc<dyn Store>>,
     policy: TrustPolicy,
     stats: Arc<Stats>,
     /// Answers and questions under way, by the source's address in memory and the hash.
-    answers: Mutex<LruCache<(usize, StorePathHash), Shared<BoxFuture<'static, Answer>>>>,
+    answers: Mutex<LruCache<(usize, StorePathHash), Question>>,
     lookahead: Semaphore,
     looks_ahead: bool,
 }
@@ -192,11 +194,7 @@ impl Sources {
             .collect()
     }
 
-    fn ask(
-        self: &Arc<Self>,
-        route: &Route,
-        hash: StorePathHash,
-    ) -> Shared<BoxFuture<'static, Answer>> {
+    fn ask(self: &Arc<Self>, route: &Route, hash: StorePathHash) -> Question {
         let mut answers = self.answers.lock();
         let known = answers.get(&key(&route.source, hash));
         if let Some(answer) = known.filter(|answer| answer.peek().is_none_or(is_fresh)) {

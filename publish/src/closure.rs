@@ -25,7 +25,13 @@ pub async fn publish(
 ) -> Result<usize, PublishError> {
     target.writer().ok_or_else(|| PublishError::ReadOnly(target.name().into()))?.expect_writes();
     let processors = std::thread::available_parallelism().map_or(2, |count| count.get());
-    let publisher = Publisher { cache, target, key, processors };
+    let publisher = Publisher {
+        cache,
+        target,
+        key,
+        processors,
+        compressing: Semaphore::new(processors + 1).into(),
+    };
     let (workers, narinfos) =
         (Semaphore::new(processors + SPARE_WORKERS), Semaphore::new(PARALLEL_NARINFOS));
     let visible: HashMap<_, _> = closure

@@ -1,4 +1,6 @@
-use std::io::Write;
+use std::cell::RefCell;
+use std::io::{self, Write};
+use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
@@ -6,16 +8,22 @@ use narfs_cache::{Cache, Entry, Wanted};
 use narfs_store_client::{BinaryCache, Compression, Frame, FrameTable, SignedIndex, StoreError};
 use narfs_types::{NarInfo, PathInfo, SecretKey};
 
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+
 use crate::PublishError;
 
-/// Smaller frames fetch less that is not read, but compress worse: this costs 7 % over one frame.
+/// Smaller frames fetch less that is not read, but compress worse: this costs some 8 % over one frame.
 const FRAME_LEN: u32 = 256 << 10;
+
+const BATCH_LEN: u64 = 16 * FRAME_LEN as u64;
 
 pub struct Publisher<'a> {
     pub cache: &'a Cache,
     pub target: &'a BinaryCache,
     pub key: &'a SecretKey,
     pub processors: usize,
+    pub compressing: Arc<Semaphore>,
 }
 
 impl Publisher<'_> {
@@ -56,22 +64,45 @@ impl Publisher<'_> {
             })
     }
 
+    /// Few threads at a time, each with a long job and its own buffer, keep the processor's caches warm.
+    async fn compress(
+        &self,
+        entry: &Arc<Entry>,
+        bytes: Range<u64>,
+    ) -> Result<Vec<Frame>, StoreError> {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        let (cache, entry, turn) =
+            (self.cache.clone(), entry.clone(), self.compressing.clone().acquire_owned().await);
+        let frames = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            let frame = |start| {
+                let range = start..start + u64::from(FRAME_LEN);
+                BUFFER.with_borrow_mut(|buffer| match entry.read_now(range.clone(), buffer) {
+                    Some(content) => Frame::new(content),
+                    None => Frame::new(
+                        &Handle::current()
+                            .block_on(cache.read(&entry, range))
+                            .map_err(io::Error::other)?,
+                    ),
+                })
+            };
+            bytes.step_by(FRAME_LEN as usize).map(frame).collect::<io::Result<_>>()
+        });
+        Ok(frames.await??)
+    }
+
     async fn write(&self, info: &PathInfo, entry: Arc<Entry>) -> Result<NarInfo, StoreError> {
-        let compress = async |start: u64| {
-            let content = self
-                .cache
-                .read(&entry, start..start + u64::from(FRAME_LEN))
-                .await
-                .map_err(StoreError::permanent)?;
-            Ok::<_, StoreError>(tokio::task::spawn_blocking(move || Frame::new(&content)).await??)
-        };
-        let starts = (0..info.nar_size).step_by(FRAME_LEN as usize);
-        let mut frames = stream::iter(starts).map(compress).buffered(2 * self.processors);
+        let starts = (0..info.nar_size).step_by(BATCH_LEN as usize);
+        let batches = stream::iter(starts)
+            .map(|start| self.compress(&entry, start..info.nar_size.min(start + BATCH_LEN)));
+        let mut batches = batches.buffered(2 * self.processors);
         let (mut table, mut file) =
             (FrameTable::new(FRAME_LEN, info.nar_size), self.target.stage_nar()?);
-        while let Some(frame) = frames.next().await.transpose()? {
-            file.write_all(&frame.compressed)?;
-            table.push(&frame);
+        while let Some(frames) = batches.next().await.transpose()? {
+            for frame in frames {
+                file.write_all(&frame.compressed)?;
+                table.push(&frame);
+            }
         }
         let mut narinfo = self.target.put_nar(info, file, Compression::Zstd).await?;
         let (info, tree, key) = (info.clone(), entry.index().clone(), self.key.clone());

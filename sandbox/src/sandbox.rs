@@ -17,7 +17,6 @@ const LOWER_STORE: &str = "/nix/.narfs/store";
 
 /// The store that the machine has already, unless there is none or it is empty.
 pub fn host_store() -> Option<PathBuf> {
-    // Another narfs lists nothing at first, and would fetch from its own sources for us.
     let is_in_use = fs::read_dir(STORE_DIR).is_ok_and(|mut entries| entries.next().is_some());
     is_in_use.then(|| STORE_DIR.into())
 }

@@ -5,6 +5,7 @@ pub mod cache;
 pub mod config;
 pub mod doctor;
 pub mod export;
+pub mod generate;
 pub mod import;
 pub mod mount;
 pub mod nar;
@@ -51,6 +52,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         Command::Cache(command) => cache::run(command),
         Command::Doctor(flags) => doctor::run(&flags),
         Command::Publish(args) => block_on(publish::run(args)),
+        Command::Generate(args) => generate::run(&args),
         Command::Config(command) => config::run(command),
         Command::Nar(command) => nar::run(command),
     };

@@ -1,6 +1,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::PathBuf;
+use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
 use narfs_types::StorePathHash;
@@ -13,6 +14,8 @@ use super::folder::{names, open_shared, with_room};
 pub struct Claim {
     pub file: File,
     pub(super) path: PathBuf,
+    /// Lives as long as the claim does, which is how the folder knows.
+    _is_held: Arc<PathBuf>,
 }
 
 impl Folder {
@@ -51,9 +54,26 @@ impl Folder {
             if let (true, Ok(file)) = (is_ours, File::open(&path))
                 && file.try_lock().is_ok()
             {
-                drop(Claim { file, path });
+                drop(self.hold(file, path));
             }
         }
+    }
+
+    /// Removes what this process is downloading, as it is about to end.
+    pub fn abandon_claims(&self) {
+        // What cannot be removed now is swept later.
+        self.claims
+            .lock()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .for_each(|path| drop(fs::remove_file(&*path)));
+    }
+
+    fn hold(&self, file: File, path: PathBuf) -> Claim {
+        let (is_held, mut claims) = (Arc::new(path.clone()), self.claims.lock());
+        claims.retain(|claim| claim.strong_count() > 0);
+        claims.push(Arc::downgrade(&is_held));
+        Claim { file, path, _is_held: is_held }
     }
 
     fn try_claim_name(
@@ -70,7 +90,7 @@ impl Folder {
             match file.try_lock() {
                 // The last holder may have renamed or removed it between our open and our lock.
                 Ok(()) if !names(&path, &file) => {}
-                Ok(()) => return Ok(Ok(Claim { file, path })),
+                Ok(()) => return Ok(Ok(self.hold(file, path))),
                 Err(TryLockError::WouldBlock) => return Ok(Err(file.metadata()?.modified()?)),
                 Err(TryLockError::Error(error)) => return Err(error),
             }

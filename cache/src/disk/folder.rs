@@ -3,8 +3,10 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Weak;
 
 use narfs_types::StorePathHash;
+use parking_lot::Mutex;
 use rustix::fs::Access;
 
 use super::layout::{self, Tail};
@@ -20,6 +22,8 @@ const OWN_NAMES: [&str; 6] = ["format", "usage", "paths", "tmp", "pins", "lost+f
 pub struct Folder {
     dir: PathBuf,
     pub is_writable: bool,
+    /// The files of this process's downloads.
+    pub(super) claims: Mutex<Vec<Weak<PathBuf>>>,
 }
 
 impl Folder {
@@ -59,7 +63,7 @@ impl Folder {
                     .map_err(failed)?;
             }
         }
-        Ok(Self { dir, is_writable })
+        Ok(Self { dir, is_writable, claims: Mutex::default() })
     }
 
     /// People delete `~/.cache` while things run, so a folder that is missing is set up again.

@@ -12,6 +12,10 @@ use crate::disk::{Claim, EntryWriter};
 use crate::sources::Candidate;
 use crate::{Cache, Entry, Mismatch, NarCheck, Summary};
 
+/// A background download up to this size is asked for at once, so that its round trip is over when
+/// its turn comes. It takes the link only until its buffers are full.
+const MAX_ASKED_OUT_OF_TURN: u64 = 16 << 20;
+
 pub enum DownloadError {
     /// Another source, or another try, may do better.
     Source(StoreError),
@@ -61,7 +65,9 @@ impl Cache {
             None => {
                 let progress =
                     self.0.stats.begin_download(&info.path, source.name(), info.nar_size);
-                self.0.flights.give_way(&urgency).await;
+                if info.nar_size > MAX_ASKED_OUT_OF_TURN {
+                    self.0.flights.give_way(&urgency).await;
+                }
                 let nar = source.nar(&candidate.offer, self.0.stats.meter(source)).await?;
                 let (claim, delivered) = (claim.clone(), candidate.clone());
                 self.blocking(move |cache| {

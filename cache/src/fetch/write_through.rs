@@ -10,7 +10,7 @@ impl Cache {
     pub(crate) fn write_through(&self, route: &Route, entry: &Arc<Entry>) {
         for near in route.copy_to.clone() {
             let (cache, entry) = (self.clone(), entry.clone());
-            self.0.write_throughs.spawn(async move {
+            self.0.unfinished.spawn(async move {
                 let Some(writer) = near.writer() else { return };
                 let _turn = cache.0.flights.write_throughs.acquire().await;
                 let mut info = entry.info().clone();

@@ -61,8 +61,22 @@ impl Cache {
         };
         run.state.send_modify(|(_, error)| *error = result.err());
         if is_last && partial.present(&entry).is_ok_and(|present| !present.contains(&false)) {
+            self.check_in_spare_time(entry);
+        }
+    }
+
+    /// Every frame has been verified already, so no reader need be slowed by this.
+    fn check_in_spare_time(&self, entry: Arc<Entry>) {
+        let (cache, unfinished) = (self.clone(), self.0.unfinished.token());
+        // A thread of its own, since one that has been made nice cannot go back.
+        let spawned = std::thread::Builder::new().spawn(move || {
+            let _ = rustix::process::nice(19);
             // A failure has been logged, and the entry dropped.
-            let _ = self.blocking(move |cache| cache.check_completed(&entry)).await;
+            let _ = cache.check_completed(&entry);
+            drop(unfinished);
+        });
+        if let Err(error) = spawned {
+            tracing::debug!("an entry stays partial until it is wanted whole: {error}");
         }
     }
 

@@ -60,7 +60,7 @@ impl Uploader {
         // The stream is read to its end even after a refusal, since it cannot be skipped.
         let mut refusal = None;
         while let Some(mut nar) = records.next_nar().await? {
-            let (spool, nar_hash, _) = self.receive(&mut nar, |_| {}, |_| {}).await?;
+            let (spool, nar_hash, _) = self.receive(&mut nar, None, None).await?;
             let trailer = records.trailer().await?;
             let mut info = PathInfo::new(trailer.path, nar_hash, spool.len);
             (info.references, info.deriver) = (trailer.references, trailer.deriver);
@@ -80,19 +80,20 @@ impl Uploader {
         nar: &mut Input<'_>,
     ) -> Result<PathInfo, UploadError> {
         name.parse::<StorePathName>()?;
-        let (mut of_nar, mut of_file) = (Hasher::new(kind.algo()), Hasher::new(kind.algo()));
+
         let is_nar = match kind.method() {
             CAMethod::Nar => true,
             CAMethod::Flat | CAMethod::Text => false,
             _ => return Err(refused(name, format_args!("the method {kind} is not supported"))),
         };
-        let on_nar = |chunk: &[u8]| is_nar.then(|| of_nar.update(chunk)).unwrap_or_default();
-        let on_file = |chunk: &[u8]| (!is_nar).then(|| of_file.update(chunk)).unwrap_or_default();
-        let (spool, nar_hash, is_plain_file) = self.receive(nar, on_nar, on_file).await?;
+        let mut content = Hasher::new(kind.algo());
+        let (of_nar, of_file) =
+            if is_nar { (Some(&mut content), None) } else { (None, Some(&mut content)) };
+        let (spool, nar_hash, is_plain_file) = self.receive(nar, of_nar, of_file).await?;
         if !is_nar && !is_plain_file {
             return Err(refused(name, "flat content must be one file that is not executable"));
         }
-        let ca = CAHash::new(kind.method(), if is_nar { of_nar } else { of_file }.finish())?;
+        let ca = CAHash::new(kind.method(), content.finish())?;
         let mut info = PathInfo::new(ca.store_path(name, &references, false)?, nar_hash, spool.len);
         (info.references, info.ca) = (references, Some(ca));
         self.admit_and_store(&mut info, spool, false).await.map(|()| info)
@@ -114,15 +115,17 @@ impl Uploader {
     async fn receive(
         &self,
         nar: &mut Input<'_>,
-        mut on_nar: impl FnMut(&[u8]),
-        mut on_file: impl FnMut(&[u8]),
+        mut of_nar: Option<&mut Hasher>,
+        mut of_file: Option<&mut Hasher>,
     ) -> Result<(Spool, NarHash, bool), UploadError> {
         let (mut index, mut hasher, mut len) = (IndexBuilder::default(), NarHasher::default(), 0);
         let spool = Spool::fill(&self.cache, nar, |chunk| {
             count(&mut len, chunk)?;
             hasher.update(chunk);
-            on_nar(chunk);
-            Ok(index.push_with(chunk, &mut on_file).map_err(io::Error::from)?)
+            of_nar.iter_mut().for_each(|hasher| hasher.update(chunk));
+            let on_contents =
+                |bytes: &[u8]| of_file.iter_mut().for_each(|hasher| hasher.update(bytes));
+            Ok(index.push_with(chunk, on_contents).map_err(io::Error::from)?)
         });
         let spool = spool.await?;
         let index = index.finish().map_err(io::Error::from)?;

@@ -102,8 +102,10 @@ impl FrameTable {
     /// The content of a frame, if it has the hash that it should.
     pub fn open(&self, frame: usize, compressed: &[u8]) -> Result<Vec<u8>, StoreError> {
         let Range { start, end } = self.nar_range(frame);
-        let content =
-            zstd::bulk::decompress(compressed, (end - start) as usize).unwrap_or_default();
+        thread_local!(static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
+        let content = DECOMPRESSOR
+            .with_borrow_mut(|it| it.decompress(compressed, (end - start) as usize))
+            .unwrap_or_default();
         self.check(frame, &content).map(|()| content)
     }
 

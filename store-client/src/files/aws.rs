@@ -59,9 +59,10 @@ impl Profile {
         builder: AmazonS3Builder,
         may_ask_metadata: bool,
     ) -> Result<AmazonS3Builder, StoreError> {
-        let from_variable = |key: &str| variable(&key.to_uppercase()).filter(|_| !self.is_chosen);
-        let places: [&dyn Fn(&str) -> Option<String>; 2] = [&from_variable, &|key| self.get(key)];
-        for get in places {
+        for in_variables in [!self.is_chosen, false] {
+            let get = |key: &str| {
+                if in_variables { variable(&key.to_uppercase()) } else { self.get(key) }
+            };
             match (get("aws_access_key_id"), get("aws_secret_access_key")) {
                 (None, None) => {}
                 (Some(id), Some(secret)) => {

@@ -1,0 +1,25 @@
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::CommandFactory;
+use clap_complete::Shell;
+
+use crate::cli::Cli;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The folder to write man/ and completions/ in
+    dir: PathBuf,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (man, completions) = (args.dir.join("man"), args.dir.join("completions"));
+    fs::create_dir_all(&man)?;
+    fs::create_dir_all(&completions)?;
+    clap_mangen::generate_to(Cli::command(), man)?;
+    for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
+        clap_complete::generate_to(shell, &mut Cli::command(), "narfs", &completions)?;
+    }
+    Ok(())
+}
