@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from harness.lab import Lab
 
-from . import binary_cache, daemon, footprint, hashing, jobs, published, server, warm
+from . import binary_cache, daemon, footprint, growth, hashing, jobs, published, server, warm
 from .report import Row
 
 GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
@@ -17,4 +17,5 @@ GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
     "jobs": jobs.measure,
     "publish": published.measure_writing,
     "published": published.measure_reading,
+    "growth": growth.measure,
 }

@@ -1,0 +1,26 @@
+"""The scenarios of scripts/torture. Each fills one row of its table."""
+
+from collections.abc import Callable
+from functools import partial
+from random import Random
+
+from harness.lab import Lab
+
+from . import reading, sources, writing
+from .tally import Tally
+from .truth import Truth
+
+Scenario = Callable[[Lab, Truth, Tally, Random, float], None]
+
+
+def scenarios() -> dict[str, Scenario]:
+    found: dict[str, Scenario] = {}
+    for kind in sources.KINDS:
+        found[f"{kind}: failing source"] = partial(reading.failing_source, kind)
+        found[f"{kind}: crowd, kills, damage"] = partial(reading.crowd, kind)
+        found[f"{kind}: full disk"] = partial(reading.full_disk, kind)
+    for kind in ("file", "s3", "daemon"):
+        found[f"{kind}: killed uploads"] = partial(writing.uploads, kind)
+    for kind in ("file", "s3"):
+        found[f"{kind}: killed publishing"] = partial(writing.publishing, kind)
+    return found

@@ -1,0 +1,186 @@
+"""Proxies that stand between narfs and a real server, and misbehave."""
+
+import contextlib
+import http.client
+import re
+import socket
+import threading
+import time
+from http.server import BaseHTTPRequestHandler
+from random import Random
+
+from .tally import Tally
+
+# Longer than the `--timeout` that narfs is given.
+STALL_SECONDS = 1.3
+RATE = 0.25
+NAR_MAGIC = b"nix-archive-1"
+STREAM_FAULTS = {"cut": 20, "corruption": 20, "stall": 1}
+ANSWER_FAULTS = {"5xx": 10, "429": 5}
+RANGE_FAULTS = {"shifted range": 15, "false Content-Range": 15, "ignored range": 15}
+
+
+class Proxy:
+    """Listens on loopback or a Unix socket, with a thread for each connection."""
+
+    def __init__(self, listener: socket.socket, tally: Tally, generator: Random) -> None:
+        self.listener = listener
+        self.tally = tally
+        self.generator = generator
+        self.is_faulty = False
+        self.down_until = 0.0
+        self.connections: set[socket.socket] = set()
+        listener.listen(1024)
+        threading.Thread(target=self.accept, daemon=True).start()
+
+    def accept(self) -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                connection = self.listener.accept()[0]
+                threading.Thread(target=self.attend, args=[connection], daemon=True).start()
+
+    def attend(self, connection: socket.socket) -> None:
+        self.connections.add(connection)
+        with connection, contextlib.suppress(OSError, http.client.HTTPException):
+            if time.monotonic() > self.down_until:
+                self.relay(connection)
+        self.connections.discard(connection)
+
+    def relay(self, connection: socket.socket) -> None:
+        raise NotImplementedError
+
+    def restart(self) -> None:
+        """What a client sees of a restart: every connection ends, and new ones do for a while."""
+        self.down_until = time.monotonic() + self.generator.uniform(0, 0.1)
+        for connection in self.connections.copy():
+            hang_up(connection)
+
+    def close(self) -> None:
+        hang_up(self.listener)
+        self.listener.close()
+        self.restart()
+
+    def draw(self, weights: dict[str, int], rate: float = RATE) -> str | None:
+        if not self.is_faulty or self.generator.random() > rate:
+            return None
+        [fault] = self.generator.choices(list(weights), list(weights.values()))
+        self.tally.fault(fault)
+        return fault
+
+    def send(self, connection: socket.socket, data: bytes, fault: str | None) -> None:
+        if fault not in STREAM_FAULTS:
+            return connection.sendall(data)
+        at = self.generator.randrange(len(data))
+        connection.sendall(data[:at])
+        if fault == "cut":
+            raise ConnectionResetError
+        if fault == "stall":
+            time.sleep(STALL_SECONDS)
+        flip = 1 << self.generator.randrange(8) if fault == "corruption" else 0
+        return connection.sendall(bytes([data[at] ^ flip]) + data[at + 1 :])
+
+
+def hang_up(connection: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
+
+
+class DaemonProxy(Proxy):
+    def __init__(self, path: str, target: str, tally: Tally, generator: Random) -> None:
+        self.target = target
+        super().__init__(socket.create_server(path, family=socket.AF_UNIX), tally, generator)
+
+    def relay(self, connection: socket.socket) -> None:
+        in_nar = threading.Event()
+
+        def forward_requests() -> None:
+            with contextlib.suppress(OSError):
+                while request := connection.recv(1 << 16):
+                    in_nar.clear()
+                    daemon.sendall(request)
+            hang_up(daemon)
+
+        with socket.socket(socket.AF_UNIX) as daemon:
+            daemon.connect(self.target)
+            requests = threading.Thread(target=forward_requests, daemon=True)
+            requests.start()
+            try:
+                while data := daemon.recv(1 << 18):
+                    if NAR_MAGIC in data:
+                        in_nar.set()
+                    # A trusted daemon whose other answers were changed could truly say "absent".
+                    faults = STREAM_FAULTS if in_nar.is_set() else {"cut": 40, "stall": 1}
+                    self.send(connection, data, self.draw(faults, RATE / 3))
+            finally:
+                hang_up(connection)
+                requests.join()
+
+
+class HttpProxy(Proxy):
+    def __init__(self, target: int, tally: Tally, generator: Random) -> None:
+        self.target = target
+        super().__init__(socket.create_server(("127.0.0.1", 0)), tally, generator)
+        self.port: int = self.listener.getsockname()[1]
+
+    def relay(self, connection: socket.socket) -> None:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.target)) as server:
+            Exchange(connection, self, server).handle()
+
+
+class Exchange(BaseHTTPRequestHandler):
+    """The requests of one connection. The base class only parses them."""
+
+    protocol_version = "HTTP/1.1"
+
+    def __init__(
+        self, connection: socket.socket, proxy: HttpProxy, upstream: http.client.HTTPConnection
+    ) -> None:
+        self.request, self.proxy, self.upstream = connection, proxy, upstream
+        self.setup()
+
+    def handle(self) -> None:
+        try:
+            super().handle()
+        finally:
+            self.finish()
+
+    def log_message(self, format: str, *args: object) -> None:
+        pass
+
+    def forward(self) -> None:
+        sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.upstream.request(self.command, self.path, sent or None, dict(self.headers))
+        response = self.upstream.getresponse()
+        status, body = response.status, response.read()
+        headers = {name.lower(): value for name, value in response.getheaders()}
+        headers.pop("transfer-encoding", None)
+
+        has_data = status in (200, 206) and body and self.command == "GET"
+        faults = ANSWER_FAULTS | (STREAM_FAULTS if has_data else {})
+        fault = self.proxy.draw(faults | (RANGE_FAULTS if has_data and status == 206 else {}))
+        if fault in ANSWER_FAULTS:
+            status = 429 if fault == "429" else self.proxy.generator.choice([500, 502, 503])
+            headers, body = {}, b""
+        elif fault == "shifted range":
+            body = body[1:] + body[:1]
+        elif fault == "false Content-Range":
+            first, last, total = map(int, re.findall(r"\d+", headers["content-range"]))
+            headers["content-range"] = f"bytes {first + 1}-{last + 1}/{total + 1}"
+        elif fault == "ignored range":
+            # Anonymous, since a signature would cover the range.
+            self.upstream.request("GET", self.path)
+            whole = self.upstream.getresponse()
+            status, body = whole.status, whole.read()
+            status = 200 if status == 200 else 503
+            del headers["content-range"]
+        if self.command != "HEAD":
+            headers["content-length"] = str(len(body))
+
+        self.send_response_only(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.proxy.send(self.connection, body, fault)
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward
