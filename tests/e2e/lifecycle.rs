@@ -162,3 +162,33 @@ fn mounting_over_the_source_daemons_own_store_works_or_is_refused() {
         }
     }
 }
+
+#[test]
+fn ctrl_c_in_a_terminal_reaches_every_process_and_still_ends_cleanly() {
+    use std::os::unix::process::CommandExt;
+    let lab = Lab::new();
+    let mut mount = lab.mount_with("--store memory://", |narfs| _ = narfs.process_group(0));
+    let (worker, group) =
+        (mount.worker(), rustix::process::Pid::from_raw(mount.process.pid() as i32));
+    rustix::process::kill_process_group(group.unwrap(), Signal::INT).unwrap();
+    mount.process.wait().ok();
+    assert!(!is_mounted(&mount.dir) && !is_alive(worker) && !mount.log().contains("WARN"));
+}
+
+#[test]
+fn an_ordinary_user_mounts_survives_a_crash_and_unmounts_through_fusermount() {
+    let lab = need!(Lab::as_root());
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 2));
+    let user = User::of(&lab);
+    let mut narfs = lab
+        .spawn(&mut user.shell(&format!("mkdir mnt; exec narfs mount mnt --store {cache} {key}")));
+    wait_until("the mount works", || user.sh("narfs status mnt").status.success());
+    let read = |number: usize| user.sh(&format!("cat mnt/{}", paths[number].base_name())).ok();
+    assert_eq!(read(0), "0");
+    send(user.sh("narfs status mnt --json").json()["pid"].as_u64().unwrap() as u32, Signal::KILL);
+    assert_eq!(read(1), "1");
+    user.sh("exec 5<mnt; narfs unmount mnt").fails(1, &["in use", "--lazy"]);
+    user.sh("narfs unmount mnt").ok();
+    narfs.wait().ok();
+    assert!(!is_mounted(&lab.path("mnt")));
+}

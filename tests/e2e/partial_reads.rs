@@ -315,3 +315,57 @@ fn a_profile_brings_the_frames_that_the_job_read_and_no_others() {
     assert!(lab.cache_blocks() < LEN / 4);
     job(&lab.mount(&format!("{} --offline", rig.flags)));
 }
+
+#[test]
+fn an_open_file_goes_on_when_its_nar_is_replaced_by_a_plain_one() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.narrow_the_link();
+    let mount = lab.mount(&rig.flags);
+    rig.read(&mount, 5 * MIB, 4096).unwrap();
+    rig.server.repair();
+    std::fs::remove_file(rig.published.nar_file(&rig.path)).unwrap();
+    rig.published.set_field(&rig.path, "URL", "nar/plain.nar");
+    rig.published.set_field(&rig.path, "NarfsIndex", "");
+    rig.published.replace_nar(&rig.path, "none", package().nar());
+    rig.read(&mount, 20 * MIB, 4096).unwrap();
+}
+
+#[test]
+fn a_partly_fetched_path_in_a_read_only_cache_is_completed_elsewhere() {
+    let lab = need!(Lab::as_root());
+    let rig = need!(Rig::new(&lab));
+    rig.narrow_the_link();
+    rig.read(&lab.mount(&rig.flags), 5 * MIB, 4096).unwrap();
+    rig.server.repair();
+    lab.sh("mkdir restored; mount -t tmpfs -o mode=755 tmpfs restored
+            tar --sparse -cC xdg/narfs . | tar -xC restored; mount -o remount,ro restored")
+        .ok();
+    let mount = lab.mount_with(&format!("{} --cache-dir restored", rig.flags), |narfs| {
+        narfs.env("TMPDIR", lab.mkdir("private"));
+    });
+    rig.read(&mount, 5 * MIB, 4096).unwrap();
+    assert_eq!(mount.count("bytes_downloaded"), 0);
+    [20, 9, 30].into_iter().for_each(|mib| rig.read(&mount, mib * MIB, 4096).unwrap());
+    assert!(mount.count("bytes_downloaded") < LEN * 11 / 10);
+}
+
+#[test]
+fn kills_while_frames_arrive_cost_no_byte() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    rig.narrow_the_link();
+    let mount = lab.mount(&rig.flags);
+    std::thread::scope(|scope| {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (rig, mount) = (&rig, &mount);
+        let reader = scope
+            .spawn(move || (0..40).for_each(|_| rig.read(mount, rng.usize(..LEN), MIB).unwrap()));
+        for _ in 0..15 {
+            std::thread::sleep(Duration::from_millis(70));
+            send(mount.worker(), Signal::KILL);
+        }
+        reader.join().unwrap();
+    });
+    lab.run(&format!("narfs cache verify {}", rig.flags)).ok();
+}

@@ -128,8 +128,10 @@ fn paths_of_the_hosts_own_store_stay_visible() {
     let own = path_named("own");
     lab.write(&format!("host{own}/file"), "the host's\n");
     lab.write("host/nix/var/state", "state\n");
-    let script =
-        format!("{host} {run} -- sh -c 'cat {own}/file /nix/var/state; {}/bin/greet'", paths[0]);
+    let script = format!(
+        "{host} {AS_NOBODY} bin/{run} -- sh -c 'cat {own}/file /nix/var/state; {}/bin/greet'",
+        paths[0]
+    );
     assert_eq!(lab.sh(&script).ok(), "the host's\nstate\nhello\n");
     assert_eq!(lab.list("host/nix/store"), [own.base_name()]);
 }
@@ -194,4 +196,44 @@ fn sixteen_jobs_on_one_cache_folder_download_each_nar_once() {
     };
     Vec::from_iter((0..16).map(&mut start)).iter_mut().for_each(|job| _ = job.wait().ok());
     assert_eq!(server.requests(Request::is_for_nar).len(), 8);
+}
+
+#[test]
+fn one_run_works_inside_another() {
+    let lab = need!(Lab::as_root());
+    let (user, run, paths) = need!(rig(&lab));
+    let outer = format!("{run} --path {}", paths[0]);
+    let inner = format!("narfs run --store memory:// --cache-dir inner --path {}", paths[1]);
+    lab.write("job", format!("hello; {run} --path {} -- sh -c 'hello; ahoy'", paths[1]));
+    assert_eq!(user.sh(&format!("{outer} -- sh job")).ok(), "hello\nhello\nahoy\n");
+    assert_eq!(user.sh(&format!("{outer} -- {inner} -- echo inside")).ok(), "inside\n");
+}
+
+#[test]
+fn a_path_uploaded_just_after_a_miss_is_found() {
+    let lab = need!(Lab::as_root());
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let (user, narinfo, path) = (User::of(&lab), cache.narinfo_file(&paths[0]), &paths[0]);
+    lab.run(&format!("chown 65534 {}", cache.dir)).ok();
+    let job = format!(
+        "mv {narinfo} {narinfo}.away; test ! -e {path}; mv {narinfo}.away {narinfo}
+         for try in $(seq 80); do test -e {path} && break; sleep 0.1; done; cat {path}"
+    );
+    lab.write("job", job);
+    // Not so under overlayfs, which remembers a miss and never asks the layer below again.
+    assert_eq!(user.sh(&format!("narfs run --store {cache} {key} -- sh -e job")).ok(), "0");
+}
+
+#[test]
+fn a_process_that_the_command_leaves_behind_keeps_its_store_but_not_our_pipes() {
+    let lab = need!(Lab::as_root());
+    let (user, run, paths) = need!(rig(&lab));
+    let later = format!("until test -e go; do sleep 0.05; done; {}/bin/greet > greeted", paths[0]);
+    lab.write("job", format!("timeout 60 sh -c '{later}' >/dev/null 2>&1 &\necho started"));
+    let mut job = lab.spawn(&mut user.shell(&format!("{run} -- sh job | cat")));
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| job.wait()));
+    lab.write("go", "");
+    assert_eq!(outcome.unwrap().ok(), "started\n");
+    wait_until("no process is left", || processes_of(&lab).is_empty());
+    assert_eq!(lab.read("greeted"), "hello\n");
 }

@@ -70,3 +70,17 @@ fn sizes_are_read_as_people_write_them() {
         assert_eq!(mount.count("cache_limit"), bytes, "{size}");
     }
 }
+
+#[test]
+fn every_command_has_a_man_page_and_completions() {
+    let lab = Lab::new();
+    lab.run("narfs generate out").ok();
+    let files = lab.sh("find out -type f -size +0").ok();
+    assert_mentions(
+        &files,
+        &["narfs.1", "narfs-mount.1", "narfs-run.1", "narfs-publish.1", "bash", "fish", "_narfs"],
+    );
+    let script = "source $(find out -path '*bash*' -type f); COMP_WORDS=(narfs mount --cache-s)
+                  COMP_CWORD=2; _narfs narfs --cache-s mount; echo $COMPREPLY";
+    assert_eq!(lab.finish(lab.command("bash -c").arg(script)).ok(), "--cache-size\n");
+}
