@@ -298,3 +298,17 @@ fn a_folder_that_others_can_write_to_is_neither_made_nor_used() {
     assert_eq!(lab.sh(&format!("umask 0; {prefetch} >&2; find cache -perm /022")).ok(), "");
     lab.sh(&format!("chmod 777 cache; {prefetch}")).fails(1, &["cache", "chmod"]);
 }
+
+#[test]
+fn more_paths_than_fit_in_memory_or_descriptors_are_reloaded_and_not_fetched_again() {
+    let lab = Lab::new();
+    let store = need!(NixStore::any(&lab));
+    let trees =
+        Vec::from_iter((0..1100).map(|n| Tree::dir([("number", Tree::file(n.to_string()))])));
+    let (paths, daemon, dir) = (store.add_all(&trees), store.daemon(), lab.mkdir("mnt"));
+    let script = format!("ulimit -n 1024; exec narfs mount {dir} --store {daemon}");
+    let mount = Mount::start(&lab, &dir, &mut lab.shell(&script));
+    paths.iter().for_each(|path| mount.touch(path).unwrap());
+    paths.iter().zip(&trees).for_each(|(path, tree)| mount.assert_holds(path, tree));
+    assert_eq!(mount.count("paths_fetched"), 1100);
+}

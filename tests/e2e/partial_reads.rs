@@ -73,7 +73,7 @@ fn lookups_listings_and_stats_need_only_the_index_and_a_read_only_its_frames() {
     rig.read(&mount, LEN / 2, 4096).unwrap();
     assert!(mount.count("bytes_downloaded") < 2_000_000);
     assert!(rig.nar_requests().iter().all(|request| request.header("range").is_some()));
-    assert_eq!(mount.listing(), [rig.path.clone()]);
+    assert_eq!(mount.listing(), [rig.path]);
 }
 
 #[test]

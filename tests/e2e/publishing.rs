@@ -102,7 +102,7 @@ fn a_path_shows_only_after_its_references_and_a_run_that_was_cut_can_be_repeated
     daemon.wait_for_download(&slow);
     wait_until("the others are done meanwhile", || out.has(&quick));
     first.kill();
-    assert_eq!(out.paths(), [quick.clone()]);
+    assert_eq!(out.paths(), std::slice::from_ref(&quick));
 
     daemon.inject(&slow, Fault::DownloadIs(Vec::new()));
     lab.run(&publish).fails(1, &[&slow.base_name()]);
