@@ -42,7 +42,15 @@ impl Cache {
             return Ok(info.clone());
         }
         let mut refusals = Vec::new();
-        for summary in self.0.folders.iter().flat_map(|folder| folder.summary(hash)) {
+        for summary in self.0.folders.iter().map(|folder| folder.summary(hash)) {
+            let summary = match summary {
+                Ok(summary) => summary,
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
+                Err(error) => {
+                    refusals.push(format!("the cache: {error}"));
+                    continue;
+                }
+            };
             if let Err(untrusted) = self.judge(&summary) {
                 refusals.push(format!("the cache: {untrusted}"));
                 continue;

@@ -33,6 +33,10 @@ const MAX_FETCHED_WHOLE: u64 = 32 << 10;
 /// The index of a larger NAR may be too large to fetch on a guess.
 const MAX_INDEXED_AHEAD: u64 = 256 << 20;
 
+/// An index that was fetched on a guess is kept only if it is small, and not for long.
+const MAX_READY_INDEX_LEN: usize = 256 << 10;
+const READY_INDEX_TTL: Duration = Duration::from_secs(60);
+
 /// An offer that the trust policy accepts. Its NAR is not verified yet.
 pub struct Candidate {
     pub route: Route,
@@ -139,14 +143,23 @@ impl Sources {
                 if let Some(found) =
                     found.filter(|it| with_indexes && it.info().nar_size <= MAX_INDEXED_AHEAD)
                 {
-                    let _turn = sources.lookahead.acquire().await;
-                    let mut index = found.index.lock().await;
-                    if index.is_none() {
-                        *index = sources.fetch_index(&found).await.and_then(Result::ok);
-                    }
+                    sources.keep_index_ready(&found).await;
                 }
             });
         }
+    }
+
+    async fn keep_index_ready(&self, candidate: &Candidate) {
+        {
+            let (_turn, mut index) = (self.lookahead.acquire().await, candidate.index.lock().await);
+            if index.is_some() {
+                return;
+            }
+            let fetched = self.fetch_index(candidate).await.and_then(Result::ok);
+            *index = fetched.filter(|index| index.body_len() <= MAX_READY_INDEX_LEN);
+        }
+        tokio::time::sleep(READY_INDEX_TTL).await;
+        candidate.index.lock().await.take();
     }
 
     /// A candidate's index, unchecked. `None` if it has none, or is better fetched whole.

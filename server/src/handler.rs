@@ -59,6 +59,16 @@ impl Session<'_> {
         self.cache.info(path).await.map_err(absent_or_failure)
     }
 
+    /// A client skips the upload of a valid path, so there a copy that may be evicted must not count.
+    async fn is_valid(&self, path: &StorePath) -> Answer<bool> {
+        let info = if self.uploader.is_some() {
+            self.cache.stored_info(path).await
+        } else {
+            self.cache.info(path).await
+        };
+        Ok(optional(info)?.is_some())
+    }
+
     /// Why `wanted` is not there, if it is not.
     async fn lack(&self, wanted: &DerivedPath) -> Answer<Option<String>> {
         Ok(match wanted {
@@ -112,7 +122,7 @@ impl Handler for Session<'_> {
 
     answers! {
         is_valid_path(self, IsValidPath { path }, _) {
-            Ok(optional(self.cache.info(&path).await)?.is_some())
+            self.is_valid(&path).await
         }
         query_path_info(self, QueryPathInfo { path }, _) {
             Ok(FoundPathInfo(optional(self.cache.info(&path).await)?.map(Into::into)))
@@ -121,10 +131,10 @@ impl Handler for Session<'_> {
             Ok(optional(self.cache.info_by_hash(hash).await)?.map(|info| info.path))
         }
         query_valid_paths(self, QueryValidPaths { paths, .. }, _) {
-            // A client skips the upload of a valid path, so a copy that may be evicted must not count.
             let ask = |path: StorePath| async move {
-                let info = if self.uploader.is_some() { self.cache.stored_info(&path).await } else { self.cache.info(&path).await };
-                optional(info.map(|_| path))
+                // This is how an upload begins, and a store may have lost the path since we last asked.
+                self.uploader.iter().for_each(|_| self.cache.forget_answers(&path));
+                Answer::Ok(self.is_valid(&path).await?.then_some(path))
             };
             let answers: Vec<_> = stream::iter(paths).map(ask).buffer_unordered(PARALLEL_QUERIES).try_collect().await?;
             Ok(answers.into_iter().flatten().collect())
@@ -144,11 +154,11 @@ impl Handler for Session<'_> {
 
         // A binary cache cannot be listed, so questions about the whole store get what is known.
         query_all_valid_paths(self, QueryAllValidPaths {}, _) {
-            Ok(self.cache.known_infos().await.into_iter().map(|info| info.path).collect())
+            Ok(self.cache.known_infos().await.into_iter().map(|info| info.path.clone()).collect())
         }
         query_referrers(self, QueryReferrers { path }, _) {
             let known = self.cache.known_infos().await.into_iter();
-            Ok(known.filter(|info| info.references.contains(&path)).map(|info| info.path).collect())
+            Ok(known.filter(|info| info.references.contains(&path)).map(|info| info.path.clone()).collect())
         }
         query_valid_derivers(self, QueryValidDerivers { path }, _) {
             let Some(deriver) = self.cache.info(&path).await.ok().and_then(|info| info.deriver) else { return Ok(Paths::new()) };

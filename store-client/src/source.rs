@@ -66,6 +66,11 @@ pub trait Writer: Send + Sync {
     /// Adds a path. The caller has checked `nar` against `info`.
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError>;
 
+    /// The same, even if the source has the path and would otherwise leave it alone.
+    async fn replace(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
+        self.add(info, nar).await
+    }
+
     /// Adds signatures to a path that the source has.
     async fn add_signatures(
         &self,

@@ -1,7 +1,7 @@
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Weak;
 
@@ -14,6 +14,7 @@ use super::{Entry, Summary};
 use crate::FolderError;
 
 const FORMAT: u64 = 1;
+const GROUP_WRITE: u32 = 0o020;
 const FORMAT_PREFIX: &str = "narfs-cache ";
 const OWN_NAMES: [&str; 6] = ["format", "usage", "paths", "tmp", "pins", "lost+found"];
 
@@ -54,7 +55,8 @@ impl Folder {
         if is_writable {
             ["paths", "tmp", "pins"]
                 .iter()
-                .try_for_each(|name| make_dir(&dir.join(name)))
+                .map(|name| dir.join(name))
+                .try_for_each(|place| make_dir(&place).map(|()| share_like_parent(&place)))
                 .map_err(failed)?;
             if format.is_none() {
                 let line = format!("{FORMAT_PREFIX}{FORMAT}\n");
@@ -139,12 +141,33 @@ fn parse_format(text: &[u8]) -> Option<u64> {
 }
 
 fn make_dir(dir: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o755).create(dir)
+    if !dir.is_dir() {
+        DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
+    }
+    Ok(())
+}
+
+/// In a folder that its owner has opened to a group, what we create is open to that group too.
+fn share_like_parent(path: &Path) {
+    let mode = |path: &Path| fs::metadata(path).map_or(0, |metadata| metadata.mode());
+    if path.parent().is_some_and(|parent| mode(parent) & GROUP_WRITE != 0)
+        && mode(path) & GROUP_WRITE == 0
+    {
+        // Only its creator can, and need.
+        let _ = fs::set_permissions(path, PermissionsExt::from_mode(mode(path) | GROUP_WRITE));
+    }
 }
 
 /// Opens or creates a file that other processes may have open too.
 pub(super) fn open_shared(path: &Path) -> io::Result<File> {
-    File::options().read(true).write(true).create(true).truncate(false).mode(0o644).open(path)
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o644)
+        .open(path)
+        .inspect(|_| share_like_parent(path))
 }
 
 /// Whether `path` still names `file`.

@@ -83,7 +83,7 @@ impl Cache {
         let entry = stored.await?;
         tracing::debug!("fetched {} from {}", info.path, source.name());
         self.0.stats.counts.lock().paths_fetched += 1;
-        self.write_through(&candidate.route, &entry);
+        self.write_through(&candidate.route, info);
         Ok(entry)
     }
 

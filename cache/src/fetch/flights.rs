@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
@@ -17,8 +17,10 @@ use crate::{Cache, Entry, FetchError, Wanted};
 const MAX_DOWNLOADS: usize = 64;
 const MAX_BACKGROUND_REQUESTS: usize = 24;
 const MAX_WRITE_THROUGHS: usize = 4;
-/// A download that gives way still takes a chunk this often, or its source would hang up.
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// A download that gives way still takes a chunk this often, or its source would hang up. And it
+/// stops giving way once those that are waited for have stood still this long: they may be waiting
+/// for its connection, for its claim, or for a source that hangs.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 type Flight = Shared<BoxFuture<'static, Result<Arc<Entry>, FetchError>>>;
 
@@ -30,6 +32,8 @@ pub struct Flights {
     under_way: Mutex<HashMap<Key, (Flight, Urgency)>>,
     /// How many callers are waiting.
     waiting: watch::Sender<usize>,
+    /// When a wait last began, or a download that is waited for last moved.
+    urgent_moved_at: Mutex<Instant>,
     pub downloads: Semaphore,
     pub write_throughs: Semaphore,
 }
@@ -40,6 +44,7 @@ impl Default for Flights {
             under_way: Mutex::default(),
             background_requests: Semaphore::new(MAX_BACKGROUND_REQUESTS),
             waiting: watch::Sender::new(0),
+            urgent_moved_at: Mutex::new(Instant::now()),
             downloads: Semaphore::new(MAX_DOWNLOADS),
             write_throughs: Semaphore::new(MAX_WRITE_THROUGHS),
         }
@@ -62,6 +67,7 @@ impl Drop for Waiting<'_> {
 impl Flights {
     pub fn wait_for(&self, urgency: &Urgency) -> Waiting<'_> {
         urgency.0.store(true, Ordering::Relaxed);
+        *self.urgent_moved_at.lock() = Instant::now();
         self.waiting.send_modify(|count| *count += 1);
         Waiting(self)
     }
@@ -76,10 +82,14 @@ impl Flights {
         }
     }
 
-    /// Holds a background download back while callers wait for others.
+    /// Called before each chunk. Holds a background download back while callers wait for others.
     pub async fn give_way(&self, urgency: &Urgency) {
         let may_go = |waiting: &usize| *waiting == 0 || urgency.0.load(Ordering::Relaxed);
-        if !may_go(&self.waiting.borrow()) {
+        if urgency.0.load(Ordering::Relaxed) {
+            *self.urgent_moved_at.lock() = Instant::now();
+        } else if !may_go(&self.waiting.borrow())
+            && self.urgent_moved_at.lock().elapsed() < LONGEST_PAUSE
+        {
             let _ = tokio::time::timeout(LONGEST_PAUSE, self.waiting.subscribe().wait_for(may_go))
                 .await;
         }

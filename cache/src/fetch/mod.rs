@@ -133,7 +133,7 @@ impl Cache {
             return Found::Usable(open);
         }
         let mut refusals = Vec::new();
-        for folder in self.0.folders.iter().filter(|folder| !self.is_known_damaged(folder, hash)) {
+        for folder in &self.0.folders {
             let entry = match self.load(folder, hash) {
                 Ok(Some(entry)) => entry,
                 Ok(None) => continue,
@@ -158,6 +158,9 @@ impl Cache {
 
     fn load(&self, folder: &Folder, hash: StorePathHash) -> io::Result<Option<Entry>> {
         let Some(file) = folder.open_file(hash)? else { return Ok(None) };
+        if self.is_known_damaged(folder, hash) {
+            return Err(io::Error::other("its entry is damaged, and the folder is read-only"));
+        }
         Folder::load(&file, hash).map(Some).inspect_err(|error| {
             if folder.is_writable && error.kind() == io::ErrorKind::InvalidData {
                 tracing::warn!("dropping {hash} from the cache: {error}");

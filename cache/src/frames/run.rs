@@ -53,7 +53,15 @@ impl Cache {
     pub(super) async fn drive(self, entry: Arc<Entry>, run: Arc<Run>) {
         let Some(partial) = entry.frames() else { return };
         let _turn = if run.skips_queue { None } else { self.0.flights.turn(&run.urgency).await };
-        let result = self.fetch_run(&entry, &run).await;
+        let _thread = self.0.flights.downloads.acquire().await;
+        let result = loop {
+            let before = run.rest();
+            match self.fetch_run(&entry, &run).await {
+                // The tries are counted from the latest frame that arrived.
+                Err(FrameError::Failed(_)) if run.rest() != before => {}
+                result => break result,
+            }
+        };
         let is_last = {
             let mut schedule = partial.schedule.lock();
             schedule.end(&run);

@@ -1,4 +1,5 @@
 use std::io;
+use std::sync::atomic::Ordering;
 
 use narfs_types::StorePathHash;
 
@@ -79,10 +80,12 @@ impl Cache {
         total: u64,
         newest: Option<StorePathHash>,
     ) -> io::Result<()> {
-        let limit = self.0.options.size_limit;
-        if total > limit {
+        let (limit, tolerated) = (self.0.options.size_limit, &self.0.housekeeping.tolerated);
+        if total > limit.max(tolerated.load(Ordering::Relaxed)) {
             // Going below the bound spreads the cost of a scan over many insertions.
             self.evict(newest, |total| if total > limit { limit - limit / 10 } else { limit })?;
+            let left = self.folder().usage()?;
+            tolerated.store(if left > limit { left + left / 10 } else { 0 }, Ordering::Relaxed);
         }
         Ok(())
     }

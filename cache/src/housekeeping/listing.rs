@@ -1,5 +1,6 @@
 use std::collections::HashSet;
 use std::io;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use narfs_types::{PathInfo, StorePath, StorePathHash};
@@ -46,11 +47,22 @@ impl Cache {
     }
 
     /// Every trusted info that is at hand without asking a source. A path may come twice.
-    pub async fn known_infos(&self) -> Vec<PathInfo> {
+    pub async fn known_infos(&self) -> Vec<Arc<PathInfo>> {
         let known = self.blocking(|cache| {
-            let hashes = cache.entry_versions().unwrap_or_default().into_iter();
-            let cached = hashes.filter_map(|(hash, _)| Some(cache.trusted_summary(hash)?.info));
-            cached.chain(cache.0.sources.remembered()).collect()
+            let mut judged = cache.0.housekeeping.judged.lock();
+            let current =
+                cache.entry_versions().unwrap_or_default().into_iter().filter_map(|version| {
+                    let info = judged
+                        .remove(&version)
+                        .or_else(|| Some(cache.trusted_summary(version.0)?.info.into()));
+                    Some((version, info?))
+                });
+            *judged = current.collect();
+            judged
+                .values()
+                .cloned()
+                .chain(cache.0.sources.remembered().into_iter().map(Arc::new))
+                .collect()
         });
         known.await
     }

@@ -6,9 +6,10 @@ mod maintenance;
 mod watch;
 
 use std::collections::{HashMap, HashSet};
-use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
-use narfs_types::StorePathHash;
+use narfs_types::{PathInfo, StorePathHash};
 use parking_lot::Mutex;
 
 pub use listing::Listed;
@@ -21,6 +22,10 @@ pub struct Housekeeping {
     held: Mutex<HashMap<StorePathHash, bool>>,
     /// Damaged entries in a folder that cannot be written to.
     damaged: Mutex<HashSet<StorePathHash>>,
+    /// The total up to which eviction is not tried again, after pins have kept it from the bound.
+    tolerated: AtomicU64,
+    /// The trusted info of each version of an entry, once somebody has asked about them all.
+    judged: Mutex<HashMap<(StorePathHash, u64), Arc<PathInfo>>>,
     on_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 

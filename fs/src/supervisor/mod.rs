@@ -10,8 +10,9 @@ mod worker_link;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::process::Command;
-use std::time::Duration;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, ExitStatus};
+use std::time::{Duration, Instant};
 
 use tokio::process::Child;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -22,6 +23,9 @@ pub use worker_link::{Handover, WorkerLink};
 use crate::{Connection, Mounted};
 
 const MAX_FAILED_STARTS: u32 = 5;
+const MAX_QUICK_CRASHES: u32 = 20;
+const QUICK: Duration = Duration::from_secs(1);
+const SIGKILL: i32 = rustix::process::Signal::KILL.as_raw();
 const START_PATIENCE: Duration = Duration::from_secs(20);
 /// The time that a worker gets to finish writing through.
 const FINISH_PATIENCE: Duration = Duration::from_secs(60);
@@ -39,6 +43,11 @@ pub enum SupervisorError {
         "the serving process failed to start five times running, so the mount was removed: {0}"
     )]
     KeepsFailing(io::Error),
+    /// Each worker crashed as soon as it had started.
+    #[error(
+        "the serving process crashed at once twenty times running ({0}), so the mount was removed"
+    )]
+    KeepsCrashing(ExitStatus),
 }
 
 /// Starts workers, one at a time, each of which answers through a [`WorkerLink`].
@@ -85,6 +94,7 @@ impl Supervisor {
         let result = async {
             hand_over(&worker)?;
             on_ready();
+            let (mut ready_at, mut quick_crashes) = (Instant::now(), 0);
             loop {
                 let mut next = tokio::select! {
                     biased;
@@ -93,6 +103,12 @@ impl Supervisor {
                     status = worker.process.wait() => match status? {
                         status if status.success() => return Ok(()),
                         status => {
+                            // A request that crashes one worker is resent to the next. A kill is someone's will.
+                            let is_quick_crash = ready_at.elapsed() < QUICK && status.signal() != Some(SIGKILL);
+                            quick_crashes = if is_quick_crash { quick_crashes + 1 } else { 0 };
+                            if quick_crashes == MAX_QUICK_CRASHES {
+                                return Err(SupervisorError::KeepsCrashing(status));
+                            }
                             tracing::warn!("the serving process ended ({status}); starting another");
                             None
                         }
@@ -119,6 +135,7 @@ impl Supervisor {
                     }
                     tokio::time::sleep(RESTART_PAUSE * (attempt - 1)).await;
                 }
+                ready_at = Instant::now();
             }
         }
         .await;

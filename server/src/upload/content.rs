@@ -58,16 +58,20 @@ impl Uploader {
     ) -> Result<Vec<StorePath>, UploadError> {
         let (mut records, mut imported) = (ExportReader::new(stream), Vec::new());
         // The stream is read to its end even after a refusal, since it cannot be skipped.
-        let mut refusal = None;
+        let unvouched = "it lacks a signature by a trusted key, as every export does; only a trusted user may import";
+        let mut refusal = (!is_vouched_for).then(|| refused("the export", unvouched));
         while let Some(mut nar) = records.next_nar().await? {
+            if refusal.is_some() {
+                tokio::io::copy_buf(&mut nar, &mut tokio::io::sink()).await?;
+                records.trailer().await?;
+                continue;
+            }
             let (spool, nar_hash, _) = self.receive(&mut nar, None, None).await?;
             let trailer = records.trailer().await?;
             let mut info = PathInfo::new(trailer.path, nar_hash, spool.len);
             (info.references, info.deriver) = (trailer.references, trailer.deriver);
             imported.push(info.path.clone());
-            if refusal.is_none() {
-                refusal = self.admit_and_store(&mut info, spool, is_vouched_for).await.err();
-            }
+            refusal = self.admit_and_store(&mut info, spool, true).await.err();
         }
         refusal.map_or(Ok(imported), Err)
     }

@@ -54,13 +54,19 @@ fn refused(what: impl Display, reason: impl Display) -> UploadError {
 pub struct Uploader {
     cache: Cache,
     target: Arc<dyn Source>,
+    /// Adding a signature rewrites a narinfo, and two at once would lose one.
+    signing: tokio::sync::Mutex<()>,
 }
 
 impl Uploader {
     /// An uploader to the first writable source of the cache's store.
     pub fn new(cache: Cache) -> Result<Self, UploadError> {
         let target = cache.sources().into_iter().find(|source| source.writer().is_some());
-        let uploader = Self { cache, target: target.ok_or(UploadError::NoWritableStore)? };
+        let uploader = Self {
+            cache,
+            target: target.ok_or(UploadError::NoWritableStore)?,
+            signing: Default::default(),
+        };
         uploader.writer()?.expect_writes();
         Ok(uploader)
     }
@@ -84,6 +90,14 @@ impl Uploader {
         let spool =
             Spool::fill(&self.cache, nar, |chunk| check.push(chunk).map_err(mismatch)).await?;
         check.finish().map_err(mismatch)?;
+        if replace {
+            self.writer()?
+                .replace(&info, Arc::new(spool))
+                .await
+                .map_err(|error| self.store_error(error))?;
+            self.cache.discard(&info.path).await;
+            return Ok(());
+        }
         self.store(&info, spool).await
     }
 
@@ -94,12 +108,15 @@ impl Uploader {
         signatures: &BTreeSet<Signature>,
         is_vouched_for: bool,
     ) -> Result<(), UploadError> {
-        let what = format!("signatures to {path}");
+        let (_turn, what) = (self.signing.lock().await, format!("signatures to {path}"));
         let offer =
             self.target.offer(path.hash()).await.map_err(|error| self.store_error(error))?;
         let offer = offer.ok_or_else(|| {
             refused(&what, format_args!("{} does not have it", self.target.name()))
         })?;
+        if offer.info().signatures.is_superset(signatures) {
+            return Ok(());
+        }
         let fingerprint = offer.info().fingerprint();
         let is_good = |it: &Signature| {
             it.is_well_formed()

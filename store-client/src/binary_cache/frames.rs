@@ -207,6 +207,11 @@ impl SignedIndex {
         &self.signature
     }
 
+    /// The length of the compressed body.
+    pub fn body_len(&self) -> usize {
+        self.body.len()
+    }
+
     /// The SHA-256 of the compressed body.
     pub fn body_hash(&self) -> Hash {
         Hash::of(HashAlgo::Sha256, &self.body)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use narfs_types::{HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, Signature, StorePath};
 
-use super::{BinaryCache, CACHE_INFO, Compression};
+use super::{BinaryCache, CACHE_INFO, Compression, SignedIndex};
 use crate::{NarFile, StoreError, Writer, nar_chunks};
 
 /// A compressed NAR on its way into a cache. It has no name yet, so a crash leaves nothing.
@@ -90,6 +90,13 @@ impl Writer for BinaryCache {
     }
 
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
+        // What we replace may be damaged, or signed by keys that others rely on.
+        let earlier = self.narinfo(info.path.hash()).await.ok().flatten();
+        let earlier = earlier.filter(|earlier| earlier.info.fingerprint() == info.fingerprint());
+        if earlier.as_ref().and_then(SignedIndex::url_in).is_some() {
+            // A new file would part it from its index.
+            return self.add_signatures(&info.path, &info.signatures).await;
+        }
         let ((compression, level), mut staged) = (self.compression, self.stage_nar()?);
         let staged = tokio::task::spawn_blocking(move || {
             let write = |out: &mut dyn Write| {
@@ -98,12 +105,10 @@ impl Writer for BinaryCache {
             compression.encode(level, &mut staged, write).map(|()| staged)
         });
         let mut narinfo = self.put_nar(info, staged.await??, compression).await?;
-        // What we replace may be damaged, or signed by keys that others rely on.
-        if let Ok(Some(earlier)) = self.narinfo(info.path.hash()).await
-            && earlier.info.fingerprint() == info.fingerprint()
-        {
-            narinfo.info.signatures.extend(earlier.info.signatures);
-        }
+        narinfo
+            .info
+            .signatures
+            .extend(earlier.into_iter().flat_map(|earlier| earlier.info.signatures));
         self.put_narinfo(&narinfo).await
     }
 

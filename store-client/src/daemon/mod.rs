@@ -95,17 +95,42 @@ impl Source for Daemon {
     }
 }
 
+impl Daemon {
+    async fn upload(
+        &self,
+        info: &PathInfo,
+        nar: Arc<dyn NarFile>,
+        repair: bool,
+    ) -> Result<(), StoreError> {
+        let added = self.pool.run(|client| {
+            // The caller has judged the path. A daemon that does not trust us checks all the same.
+            let request = AddToStoreNar { info: info.clone(), repair, dont_check_sigs: true };
+            let data = tokio_util::io::StreamReader::new(crate::nar_stream(nar.clone()));
+            async move {
+                client.upload(&request, data).await?;
+                client.path_info(&request.info.path).await
+            }
+            .boxed()
+        });
+        // A daemon says nothing when it keeps what it had.
+        match added.await? {
+            Some(kept) if kept.fingerprint() != info.fingerprint() => {
+                Err(StoreError::permanent("it keeps another build of the path"))
+            }
+            Some(kept) if kept.signatures.is_superset(&info.signatures) => Ok(()),
+            _ => self.add_signatures(&info.path, &info.signatures).await,
+        }
+    }
+}
+
 #[async_trait]
 impl Writer for Daemon {
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
-        let added = self.pool.run(|client| {
-            // The caller has judged the path. A daemon that does not trust us checks all the same.
-            let request =
-                AddToStoreNar { info: info.clone(), repair: false, dont_check_sigs: true };
-            let data = tokio_util::io::StreamReader::new(crate::nar_stream(nar.clone()));
-            async move { client.upload(&request, data).await }.boxed()
-        });
-        added.await
+        self.upload(info, nar, false).await
+    }
+
+    async fn replace(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
+        self.upload(info, nar, true).await
     }
 
     async fn add_signatures(

@@ -71,10 +71,11 @@ impl BinaryCache {
 }
 
 impl Http {
-    /// Our credentials go to our origin, or to its host over HTTPS. Another host gets only its own.
+    /// Our credentials go to our origin, or to its host over HTTPS. Another host gets only its own,
+    /// and only over HTTPS, since any cache can send us there.
     fn credentials_for(&self, url: &Url) -> Option<(&str, &str)> {
         if url.host() != self.base.host() {
-            return self.netrc.named(url.host_str()?);
+            return self.netrc.named(url.host_str()?).filter(|_| url.scheme() == "https");
         }
         let is_upgrade =
             url.scheme() == "https" && url.port().is_none() && self.base.port().is_none();
