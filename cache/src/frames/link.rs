@@ -29,6 +29,11 @@ impl Link {
         }
     }
 
+    /// Whether requests cost so little that more of them at once would only crowd the processors.
+    pub fn is_known_short(self) -> bool {
+        self.round_trip.is_some_and(|time| time < Duration::from_millis(1))
+    }
+
     /// The bytes that could arrive in the time that one more request costs.
     pub fn round_trip_bytes(self) -> u64 {
         (self.round_trip.unwrap_or_default().as_secs_f64()

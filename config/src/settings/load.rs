@@ -1,0 +1,156 @@
+use std::path::PathBuf;
+
+use narfs_cache::CacheOptions;
+use narfs_store_client::SourceOptions;
+use narfs_types::{PublicKey, SecretKey};
+
+use super::{Origin, Overrides, Setting, Settings};
+use crate::file::{ConfigFile, expand_home, read_text, variable, xdg_dir};
+use crate::stores::{default_socket, parse_bool};
+use crate::{ConfigError, NixConf};
+
+impl Settings {
+    /// Reads the variables, the file and nix.conf, and lets each beat the next.
+    pub fn load(flags: Overrides) -> Result<Self, ConfigError> {
+        let config_file =
+            given_path(("--config", flags.config), "NARFS_CONFIG")?.or_else(default_config_file);
+        let file_path = config_file.as_ref().map(|file| file.value.clone()).unwrap_or_default();
+        let file = config_file
+            .as_ref()
+            .map(|_| ConfigFile::read(&file_path))
+            .transpose()?
+            .unwrap_or_default();
+        let nix = NixConf::load()?;
+        let from_nix = |name| nix.get(name).cloned().unwrap_or_else(|| default(Vec::new()));
+        let origin = Origin::File(file_path.clone());
+        macro_rules! from_file {
+            ($value:expr) => {
+                $value.map(|value| Setting::new(value, origin.clone()))
+            };
+        }
+        let beside_file = |path: String| file_path.with_file_name("").join(expand_home(&path));
+
+        let split = |text: &str| Ok(text.split_whitespace().map(str::to_owned).collect());
+        let each = |list: Setting<Vec<String>>| {
+            list.value.into_iter().map(move |url| Setting::new(url, list.origin.clone()))
+        };
+        let stores = match given(("--store", non_empty(flags.stores)), "NARFS_STORE", split)? {
+            Some(stores) => each(stores).collect(),
+            None if !file.stores.is_empty() => Vec::new(),
+            None => {
+                let daemon = default_socket().exists().then(|| default("daemon".to_owned()));
+                daemon.into_iter().chain(each(from_nix("substituters"))).collect()
+            }
+        };
+        let cache_dir = given_path(("--cache-dir", flags.cache_dir), "NARFS_CACHE_DIR")?
+            .or(from_file!(file.cache.dir.map(beside_file)))
+            .or_else(|| Some(default(xdg_dir("XDG_CACHE_HOME", ".cache")?.join("narfs"))))
+            .ok_or_else(|| {
+                ConfigError::new("there is no home folder for the cache; pass --cache-dir")
+            })?;
+        let keys = ("--trusted-public-key", non_empty(flags.trusted_public_keys));
+        let keys = match given(keys, "NARFS_TRUSTED_PUBLIC_KEYS", parse_keys)?
+            .or(from_file!(file.trusted_public_keys))
+        {
+            Some(keys) => keys,
+            None => {
+                from_nix("trusted-public-keys").try_map(|words| parse_keys(&words.join(" ")))?
+            }
+        };
+        let require_sigs = ("--no-check-sigs", flags.no_check_sigs.then_some(false));
+        let require_sigs =
+            given(require_sigs, "NARFS_NO_CHECK_SIGS", |text| parse_bool(text).map(|off| !off))?;
+        let require_sigs = match require_sigs.or(from_file!(file.require_sigs)) {
+            Some(require_sigs) => require_sigs,
+            None => from_nix("require-sigs").try_map(|words| {
+                parse_bool(&words.join(" ")).map_err(|it| it.within("require-sigs"))
+            })?,
+        };
+        let secret_key = given_path(("--secret-key", flags.secret_key), "NARFS_SECRET_KEY")?
+            .or(from_file!(file.secret_key.map(beside_file)));
+        let netrc_file = match from_file!(file.netrc_file.map(beside_file)) {
+            Some(netrc_file) => netrc_file,
+            None => from_nix("netrc-file").try_map(|words| Ok(expand_home(&words.join(" "))))?,
+        };
+        Ok(Self {
+            cache_size: given(
+                ("--cache-size", flags.cache_size),
+                "NARFS_CACHE_SIZE",
+                crate::parse_size,
+            )?
+            .or(from_file!(file.cache.size))
+            .unwrap_or(default(CacheOptions::DEFAULT_SIZE_LIMIT)),
+            offline: given(
+                ("--offline", flags.offline.then_some(true)),
+                "NARFS_OFFLINE",
+                parse_bool,
+            )?
+            .or(from_file!(file.offline))
+            .unwrap_or(default(false)),
+            timeout: given(("--timeout", flags.timeout), "NARFS_TIMEOUT", crate::parse_duration)?
+                .or(from_file!(file.timeout))
+                .unwrap_or(default(SourceOptions::default().timeout)),
+            secret_key: secret_key.map(|file| file.try_map(read_secret_key)).transpose()?,
+            named_stores: file.stores,
+            config_file,
+            stores,
+            cache_dir,
+            keys,
+            require_sigs,
+            netrc_file,
+        })
+    }
+}
+
+/// The flag's value, else the variable's.
+fn given<T>(
+    (flag, value): (&'static str, Option<T>),
+    name: &'static str,
+    parse: impl FnOnce(&str) -> Result<T, ConfigError>,
+) -> Result<Option<Setting<T>>, ConfigError> {
+    match value {
+        Some(value) => Ok(Some(Setting::new(value, Origin::Flag(flag)))),
+        None => variable(name)
+            .map(|text| Setting::new(&*text, Origin::Variable(name)).try_map(parse))
+            .transpose(),
+    }
+}
+
+fn given_path(
+    (flag, value): (&'static str, Option<String>),
+    name: &'static str,
+) -> Result<Option<Setting<PathBuf>>, ConfigError> {
+    given((flag, value.as_deref().map(expand_home)), name, |text| Ok(expand_home(text)))
+}
+
+fn parse_keys(text: &str) -> Result<Vec<PublicKey>, ConfigError> {
+    text.split_whitespace().map(|key| key.parse().map_err(ConfigError::new)).collect()
+}
+
+fn non_empty<T>(list: Vec<T>) -> Option<Vec<T>> {
+    (!list.is_empty()).then_some(list)
+}
+
+fn default<T>(value: T) -> Setting<T> {
+    Setting::new(value, Origin::Default)
+}
+
+fn default_config_file() -> Option<Setting<PathBuf>> {
+    let dirs = xdg_dir("XDG_CONFIG_HOME", ".config").into_iter().chain(["/etc".into()]);
+    dirs.map(|dir| dir.join("narfs/config.toml")).find(|file| file.exists()).map(default)
+}
+
+fn read_secret_key(file: PathBuf) -> Result<(PathBuf, SecretKey), ConfigError> {
+    // A name that is no file may be the key itself, and an error about it would show it.
+    if !file.exists()
+        && file.to_string_lossy().split_once(':').is_some_and(|(_, key)| key.len() >= 40)
+    {
+        return Err(ConfigError::new(
+            "this looks like a key; give the name of the file that holds it",
+        ));
+    }
+    let key = read_text(&file)?
+        .parse()
+        .map_err(|error| ConfigError::new(error).within(file.display()))?;
+    Ok((file, key))
+}

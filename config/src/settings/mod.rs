@@ -1,0 +1,187 @@
+mod describe;
+mod load;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use narfs_cache::CacheOptions;
+use narfs_store_client::{Chain, Store};
+use narfs_types::{PublicKey, SecretKey, TrustPolicy};
+
+use crate::{Composition, ConfigError, StoreEnvironment, StoreRegistry};
+
+/// Where a setting came from. Each kind beats those after it, and narfs's file beats nix.conf.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Origin {
+    /// A flag.
+    Flag(&'static str),
+    /// An environment variable.
+    Variable(&'static str),
+    /// narfs's file, or one of Nix's.
+    File(PathBuf),
+    /// Nobody has set it.
+    Default,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Flag(name) | Self::Variable(name) => f.write_str(name),
+            Self::File(path) => path.display().fmt(f),
+            Self::Default => f.write_str("default"),
+        }
+    }
+}
+
+/// A value, and where it came from.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Setting<T> {
+    /// The value in force.
+    pub value: T,
+    /// Who set it.
+    pub origin: Origin,
+}
+
+impl<T> Setting<T> {
+    pub(crate) fn new(value: T, origin: Origin) -> Self {
+        Self { value, origin }
+    }
+
+    fn try_map<U>(
+        self,
+        convert: impl FnOnce(T) -> Result<U, ConfigError>,
+    ) -> Result<Setting<U>, ConfigError> {
+        let value = convert(self.value).map_err(|error| error.within(&self.origin))?;
+        Ok(Setting::new(value, self.origin))
+    }
+}
+
+/// What the command line's store flags say.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each field is the flag of its name")]
+pub struct Overrides {
+    pub stores: Vec<String>,
+    pub config: Option<String>,
+    pub cache_dir: Option<String>,
+    pub cache_size: Option<u64>,
+    pub trusted_public_keys: Vec<PublicKey>,
+    pub no_check_sigs: bool,
+    pub offline: bool,
+    pub timeout: Option<Duration>,
+    pub secret_key: Option<String>,
+}
+
+/// The settings in force.
+#[derive(Debug, Clone)]
+pub struct Settings {
+    config_file: Option<Setting<PathBuf>>,
+    /// URLs, or names from `named_stores`. If there are none, its entry point is the store.
+    stores: Vec<Setting<String>>,
+    named_stores: Composition,
+    cache_dir: Setting<PathBuf>,
+    cache_size: Setting<u64>,
+    keys: Setting<Vec<PublicKey>>,
+    require_sigs: Setting<bool>,
+    offline: Setting<bool>,
+    timeout: Setting<Duration>,
+    secret_key: Option<Setting<(PathBuf, SecretKey)>>,
+    netrc_file: Setting<PathBuf>,
+}
+
+impl Settings {
+    /// The options for the cache. The secret key's own signatures are trusted.
+    pub fn cache_options(&self) -> CacheOptions {
+        let secret_key = self.secret_key.as_ref().map(|key| key.value.1.clone());
+        let mut policy = TrustPolicy::new(self.keys.value.clone());
+        policy.keys.extend(secret_key.as_ref().map(SecretKey::public_key));
+        policy.require_sigs = self.require_sigs.value;
+        let mut options = CacheOptions::new(self.cache_dir.value.clone(), policy);
+        (options.size_limit, options.timeout) = (self.cache_size.value, self.timeout.value);
+        options.secret_key = secret_key;
+        options
+    }
+
+    /// The store to fetch from, or `None` when offline. Nothing is contacted.
+    pub fn store(&self, registry: &StoreRegistry) -> Result<Option<Arc<dyn Store>>, ConfigError> {
+        let environment = self.environment();
+        if self.offline.value {
+            return Ok(None);
+        } else if let (true, Some(file)) =
+            (self.stores.is_empty() && !self.named_stores.is_empty(), &self.config_file)
+        {
+            return registry
+                .build(&self.named_stores, &environment)
+                .map(Some)
+                .map_err(|it| it.within(file.value.display()));
+        }
+        let mut builder = registry.builder(&self.named_stores, &environment);
+        let mut members = Vec::new();
+        for store in &self.stores {
+            match builder.resolve(&store.value).map_err(|error| error.within(&store.origin)) {
+                Ok(member) => members.push(member),
+                // Nix has kinds of store that narfs lacks, and one such must not rule out the rest.
+                Err(error) if matches!(store.origin, Origin::File(_)) => {
+                    tracing::warn!("skipping a substituter: {error}")
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        if members.is_empty() {
+            return Err(ConfigError::new(
+                "no store is configured; pass --store URL, or --offline to use the cache alone",
+            ));
+        }
+        Ok(Some(Arc::new(Chain::new(members))))
+    }
+
+    /// Builds every store that is described, in use or not. Nothing is contacted.
+    pub fn check(&self, registry: &StoreRegistry) -> Result<(), ConfigError> {
+        if let (false, Some(file)) = (
+            self.named_stores.is_empty() || self.stores.is_empty() && !self.offline.value,
+            &self.config_file,
+        ) {
+            let environment = self.environment();
+            let mut builder = registry.builder(&self.named_stores, &environment);
+            let mut names = self.named_stores.0.keys();
+            names
+                .try_for_each(|name| builder.resolve(name).map(drop))
+                .map_err(|it| it.within(file.value.display()))?;
+        }
+        self.store(registry).map(drop)
+    }
+
+    /// One more store, by its URL or its name in the file.
+    pub fn other_store(
+        &self,
+        registry: &StoreRegistry,
+        reference: &str,
+    ) -> Result<Arc<dyn Store>, ConfigError> {
+        registry.builder(&self.named_stores, &self.environment()).resolve(reference)
+    }
+
+    /// The files that a process must be able to read in order to start.
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        let key = self.secret_key.iter().map(|key| &key.value.0);
+        self.config_file
+            .iter()
+            .map(|file| &file.value)
+            .chain(key)
+            .chain([&self.cache_dir.value])
+            .map(PathBuf::as_path)
+    }
+
+    fn environment(&self) -> StoreEnvironment {
+        let base_dir =
+            self.config_file.as_ref().map(|file| file.value.with_file_name("")).unwrap_or_default();
+        StoreEnvironment {
+            timeout: self.timeout.value,
+            netrc_file: Some(self.netrc_file.value.clone()),
+            base_dir,
+        }
+    }
+}
