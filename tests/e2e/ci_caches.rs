@@ -104,3 +104,30 @@ fn info_shows_what_takes_the_space_largest_first() {
     assert_mentions(&info, &[&lab.cache_dir(), "MiB", "10"]);
     assert!([1, 2, 0].map(|number| info.find(&paths[number].base_name()).unwrap()).is_sorted());
 }
+
+#[test]
+fn offline_an_entry_that_cannot_be_read_is_an_error_and_not_an_absence() {
+    let lab = Lab::new();
+    let (Upstream { paths, .. }, flags) = need!(blobs(&lab, 1));
+    prefetch(&lab, &paths, &flags);
+    lab.write(&lab.cache_entry(&paths[0]), "cut off");
+    let server = lab.serve(&format!("{flags} --offline"));
+    let query = narfs_protocol::operations::IsValidPath { path: paths[0].clone() };
+    assert_mentions(
+        &refusal(WireClient::connect(&server.socket, 38).try_call(query)),
+        &["damaged"],
+    );
+    lab.mount(&format!("{flags} --offline")).assert_refuses(&paths[0], &["damaged"]);
+}
+
+#[test]
+fn users_of_one_group_share_a_folder_that_is_open_to_it() {
+    let lab = need!(Lab::as_root());
+    let (Upstream { paths, .. }, flags) = need!(blobs(&lab, 2));
+    let (user, flags) = (User::of(&lab), format!("{flags} --cache-dir shared"));
+    lab.run("install -d -m 2775 -g 65534 shared").ok();
+    prefetch(&lab, &paths[..1], &flags);
+    user.sh(&format!("narfs prefetch {} {flags}; narfs cache pin {0} {flags}", paths[1])).ok();
+    user.sh(&format!("narfs cache gc --all {flags}")).ok();
+    assert_eq!(lab.list("shared/paths"), [paths[1].hash().as_str()]);
+}

@@ -117,3 +117,26 @@ fn trust_in_one_source_does_not_spread_to_the_others() {
         lab.mount(&flags).assert_refuses(&paths[0], &["upstream-1"]);
     }
 }
+
+#[test]
+fn write_through_neither_replaces_another_build_nor_parts_a_nar_from_its_index() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let Upstream { cache: rebuilt, .. } = need!(Upstream::holding(&lab, &[Tree::file("other")]));
+    let stranger = Key::new(&lab, &need!(Nix::any()), "stranger-1");
+    let published = BinaryCache::published(&lab, &cache, &stranger, &paths);
+    // Without a trusted signature in near, the path comes from far.
+    published.set_field(&paths[0], "Sig", "");
+    for (near, field) in [(&rebuilt, "NarHash"), (&published, "NarfsIndex")] {
+        let kept = || [field, "URL"].map(|key| near.field(&paths[0], key));
+        let (before, flags) = (kept(), combined(&lab, near, &cache));
+        lab.run(&format!(
+            "narfs prefetch {} {flags} {key} --cache-dir {}",
+            paths[0],
+            lab.fresh("own")
+        ))
+        .ok();
+        assert_eq!(kept(), before);
+    }
+    assert_eq!(published.field(&paths[0], "Sig"), cache.field(&paths[0], "Sig"));
+}

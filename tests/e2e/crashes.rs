@@ -181,3 +181,18 @@ fn on_a_kernel_without_resend_a_waiting_program_gets_an_error_and_the_mount_live
     daemon.repair(&path);
     assert_eq!(mount.read(&path), Ok("at last".into()));
 }
+
+#[test]
+fn a_process_that_keeps_crashing_at_once_ends_in_a_clean_unmount_and_a_message() {
+    let lab = Lab::new();
+    let mut mount = lab.mount("--store memory://");
+    wait_until("narfs gives up", || {
+        let status = lab.run(&format!("narfs status --json {}", mount.dir));
+        if status.status.success() {
+            send(status.json()["pid"].as_u64().unwrap() as u32, Signal::ALARM);
+        }
+        !mount.process.is_running()
+    });
+    mount.process.wait().fails(1, &["twenty times"]);
+    assert!(!is_mounted(&mount.dir));
+}

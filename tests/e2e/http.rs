@@ -239,3 +239,16 @@ fn real_programs_run_from_a_binary_cache() {
         assert_eq!(corpus.run(&lab, &mount.dir, workload).ok(), "42\n", "{workload}");
     }
 }
+
+#[test]
+fn another_hosts_netrc_entry_is_not_sent_over_plain_http() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let other = FakeHttp::serving(&cache.dir);
+    let url = format!("http://localhost:{}/{}", other.port, cache.field(&paths[0], "URL"));
+    cache.set_field(&paths[0], "URL", &url);
+    let nginx = need!(Nginx::serving(&lab, &cache.dir));
+    lab.write("nix-conf/netrc", format!("machine localhost login alice password {PASSWORD}\n"));
+    lab.run(&format!("narfs prefetch {} --store {nginx} {key}", paths[0])).ok();
+    assert_eq!(other.requests(Request::is_for_nar)[0].header("authorization"), None);
+}

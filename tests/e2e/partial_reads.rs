@@ -369,3 +369,14 @@ fn kills_while_frames_arrive_cost_no_byte() {
     });
     lab.run(&format!("narfs cache verify {}", rig.flags)).ok();
 }
+
+#[test]
+fn a_range_that_makes_progress_survives_any_number_of_cuts() {
+    let lab = Lab::new();
+    let rig = need!(Rig::new(&lab));
+    let mount = lab.mount(&rig.flags);
+    mount.touch(&rig.path).unwrap();
+    rig.server.meddle(|_, response| response.cut_at = Some(300_000));
+    rig.read(&mount, 0, 8 * MIB).unwrap();
+    assert!(!mount.log().contains("ERROR"), "{}", mount.log());
+}

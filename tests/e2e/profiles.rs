@@ -106,3 +106,20 @@ fn a_file_that_is_no_profile_or_of_a_later_version_is_named() {
         lab.run(&format!("narfs prefetch --profile {file} --store memory://")).fails(1, &[file]);
     }
 }
+
+#[test]
+fn a_stalled_fetch_that_a_program_waits_for_does_not_starve_the_profile() {
+    let lab = Lab::new();
+    let daemon = FakeDaemon::start(&lab);
+    let large = daemon.add("large", &Tree::file(vec![1; 40 * MIB]));
+    let hanging = daemon.add("hanging", &Tree::file("never"));
+    [&large, &hanging].iter().for_each(|path| daemon.inject(path, Fault::StallAt(50)));
+    lab.write("profile", format!("narfs-profile 1\n{large}\n"));
+    let mount = lab.mount(&format!("--store {daemon} --profile profile --timeout 1h"));
+    let mut reader = lab.spawn(&mut lab.command(&format!("cat {}", mount.at(&hanging))));
+    [&large, &hanging].iter().for_each(|path| daemon.wait_for_download(path));
+    daemon.repair(&large);
+    wait_until("the profile is fetched", || lab.is_cached(&large));
+    daemon.repair(&hanging);
+    reader.wait().ok();
+}

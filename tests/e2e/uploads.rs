@@ -237,3 +237,69 @@ fn a_large_upload_takes_little_memory() {
     let peak = peak_memory(server.process.pid());
     assert!(peak < 64 * MIB, "{peak}");
 }
+
+#[test]
+fn a_path_that_only_the_evictable_cache_has_is_uploaded_again() {
+    let lab = Lab::new();
+    let (server, cache, _) = need!(writable(&lab));
+    let store = need!(NixStore::any(&lab));
+    let path = store.add("upload", &Tree::file("x"));
+    for _ in 0..2 {
+        store.sh(&format!("nix copy --no-check-sigs --to {server} {path}")).ok();
+        WireClient::connect(&server.socket, 38).nar(&path).unwrap();
+        assert!(lab.is_cached(&path) && cache.has(&path));
+        std::fs::remove_file(cache.narinfo_file(&path)).unwrap();
+    }
+}
+
+#[test]
+fn a_repair_mends_the_path_in_a_daemon_a_plain_cache_and_a_published_one() {
+    let lab = Lab::new();
+    let Upstream { cache, store, key, paths } = need!(Upstream::numbered(&lab, 1));
+    let (daemon, published) = (store.daemon(), BinaryCache::published(&lab, &cache, &key, &paths));
+    let (info, nar) = described(paths[0].name(), &Tree::file("0"));
+    for (url, file) in [
+        (daemon.to_string(), store.real(&paths[0])),
+        (cache.to_string(), cache.nar_file(&paths[0])),
+        (published.to_string(), published.nar_file(&paths[0])),
+    ] {
+        lab.write(&file, "damaged");
+        let server =
+            lab.serve(&format!("--writable --store {url} --secret-key {}", key.secret_file));
+        let request = AddToStoreNar { info: info.clone(), repair: true, dont_check_sigs: true };
+        WireClient::connect(&server.socket, 38).upload(request, &nar[..]).unwrap();
+        let mount = lab.mount(&format!("--store {url} {key} --cache-dir {}", lab.fresh("own")));
+        assert_eq!(mount.read(&paths[0]), Ok("0".into()), "{url}");
+    }
+}
+
+#[test]
+fn an_upload_to_a_daemon_that_has_the_path_unsigned_adds_our_signature() {
+    let lab = Lab::new();
+    let store = need!(NixStore::any(&lab));
+    let (path, key) =
+        (store.add("upload", &Tree::file("x")), Key::new(&lab, &store.nix, "uploads-1"));
+    let url = store.over_ssh("localhost");
+    let server = lab.serve(&format!("--writable --store {url} --secret-key {}", key.secret_file));
+    let (info, nar) = described("upload", &Tree::file("x"));
+    WireClient::connect(&server.socket, 38).add(&info, &nar).unwrap();
+    assert_eq!(lab.mount(&format!("--store {url} {key}")).read(&path), Ok("x".into()));
+}
+
+#[test]
+fn signatures_that_are_added_at_once_are_all_kept() {
+    let lab = Lab::new();
+    let (server, cache, _) = need!(writable(&lab));
+    let (info, nar) = described("upload", &Tree::file("x"));
+    WireClient::connect(&server.socket, 38).add(&info, &nar).unwrap();
+    std::thread::scope(|scope| {
+        for (number, mut client) in
+            Vec::from_iter((0..16).map(|n| (n, WireClient::connect(&server.socket, 38))))
+        {
+            let signatures = [format!("key-{number}:{}==", "A".repeat(86)).into()].into();
+            let request = AddSignatures { path: info.path.clone(), signatures };
+            scope.spawn(move || client.call(request));
+        }
+    });
+    assert_eq!(lab.read(&cache.narinfo_file(&info.path)).matches("Sig: ").count(), 17);
+}
