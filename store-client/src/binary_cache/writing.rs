@@ -74,6 +74,12 @@ impl BinaryCache {
         self.files.put(name, file).await
     }
 
+    /// The narinfo that is there, if it can be read and describes the same build.
+    async fn same_build(&self, info: &PathInfo) -> Option<NarInfo> {
+        let earlier = self.narinfo(info.path.hash()).await.ok()??;
+        (earlier.info.fingerprint() == info.fingerprint()).then_some(earlier)
+    }
+
     async fn set_up(&self) -> Result<(), StoreError> {
         if self.stated_priority.get().is_none() && self.read_cache_info().await?.is_none() {
             self.put_file(CACHE_INFO, format!("StoreDir: {STORE_DIR}\n").as_bytes()).await?;
@@ -90,13 +96,14 @@ impl Writer for BinaryCache {
     }
 
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
-        // What we replace may be damaged, or signed by keys that others rely on.
-        let earlier = self.narinfo(info.path.hash()).await.ok().flatten();
-        let earlier = earlier.filter(|earlier| earlier.info.fingerprint() == info.fingerprint());
-        if earlier.as_ref().and_then(SignedIndex::url_in).is_some() {
+        if self.same_build(info).await.as_ref().and_then(SignedIndex::url_in).is_some() {
             // A new file would part it from its index.
             return self.add_signatures(&info.path, &info.signatures).await;
         }
+        self.replace(info, nar).await
+    }
+
+    async fn replace(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
         let ((compression, level), mut staged) = (self.compression, self.stage_nar()?);
         let staged = tokio::task::spawn_blocking(move || {
             let write = |out: &mut dyn Write| {
@@ -105,10 +112,10 @@ impl Writer for BinaryCache {
             compression.encode(level, &mut staged, write).map(|()| staged)
         });
         let mut narinfo = self.put_nar(info, staged.await??, compression).await?;
-        narinfo
-            .info
-            .signatures
-            .extend(earlier.into_iter().flat_map(|earlier| earlier.info.signatures));
+        // Others may rely on the keys that signed what we replace.
+        narinfo.info.signatures.extend(
+            self.same_build(info).await.into_iter().flat_map(|earlier| earlier.info.signatures),
+        );
         self.put_narinfo(&narinfo).await
     }
 
