@@ -8,7 +8,7 @@
 //! let overlay = narfs_sandbox::Overlay::open(dir.path())?;
 //! let variables = overlay.nix_environment();
 //! assert!(variables.iter().any(|(name, value)| *name == "NIX_CONFIG" && value.contains("local-overlay")));
-//! # Ok::<(), narfs_sandbox::SandboxError>(())
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod error;
