@@ -1,14 +1,11 @@
 //! narfs starts copies of itself, with the same arguments and a role.
 
 use std::ffi::OsString;
-use std::future::Future;
-use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
-use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Resource, Rlimit};
 
 const ROLE_VARIABLE: &str = "NARFS_INTERNAL_ROLE";
@@ -63,10 +60,4 @@ pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Res
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     std::mem::ManuallyDrop::new(runtime).block_on(work)
-}
-
-pub fn stdout_is_closed() -> bool {
-    let stdout = io::stdout();
-    let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
-    rustix::event::poll(&mut watched, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }

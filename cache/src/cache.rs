@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use narfs_store_client::{Source, Store};
-use narfs_types::{Grounds, NarHash, PathInfo, SecretKey, StorePath, TrustPolicy, Untrusted};
+use narfs_types::{NarHash, SecretKey, StorePath, TrustPolicy};
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
@@ -14,7 +14,7 @@ use crate::infos::RecentInfos;
 use crate::open_entries::OpenEntries;
 use crate::sources::Sources;
 use crate::stats::Stats;
-use crate::{Entry, FetchError, FolderError, Status, Summary};
+use crate::{Entry, FetchError, FolderError, Status};
 
 /// How to open a [`Cache`].
 #[derive(Debug, Clone)]
@@ -173,24 +173,6 @@ impl Cache {
         self.0.unfinished.close();
         self.0.unfinished.wait().await;
         self.folder().abandon_claims();
-    }
-
-    /// An entry that rests on a signature, or on no check, is judged anew by each user's settings.
-    pub(crate) fn judge(&self, summary: &Summary) -> Result<(), Untrusted> {
-        if let Some(proof) = &summary.index {
-            self.judge_index(&summary.info, &proof.signature, proof.body_hash)?;
-        }
-        if matches!(summary.grounds, Grounds::TrustedSource | Grounds::ContentAddress) {
-            return Ok(());
-        }
-        let policy = &self.0.options.policy;
-        match policy.judge(&summary.info, false)? {
-            // Nobody has checked this content against its address, so the address proves nothing.
-            Grounds::ContentAddress => {
-                policy.judge(&PathInfo { ca: None, ..summary.info.clone() }, false).map(drop)
-            }
-            _ => Ok(()),
-        }
     }
 
     /// With no cause, the path is absent. Otherwise this is the one line that is logged.

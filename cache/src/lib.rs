@@ -29,6 +29,7 @@ mod profile;
 mod reading;
 mod sources;
 mod stats;
+mod trust;
 mod verify;
 
 pub use cache::{Cache, CacheOptions, Wanted};

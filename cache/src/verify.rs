@@ -1,4 +1,4 @@
-use narfs_nar::{Index, IndexBuilder, NodeKind};
+use narfs_nar::{Index, IndexBuilder};
 use narfs_types::{CAHash, CAMethod, ContentHasher, NarHash, NarHasher, PathInfo};
 
 /// How a NAR differs from its path info.
@@ -76,9 +76,7 @@ impl NarCheck {
         }
         if let Some((ca, content)) = self.content {
             // A hash of file bytes says nothing of a tree around them, nor of an executable bit.
-            let root = index.node(0).map(|root| root.kind);
-            let is_plain_file = matches!(root, Some(NodeKind::File { executable: false, .. }));
-            if !(content.matches() && (is_plain_file || ca.method() == CAMethod::Nar)) {
+            if !(content.matches() && (index.is_plain_file() || ca.method() == CAMethod::Nar)) {
                 return Err(Mismatch::Content(ca));
             }
         }

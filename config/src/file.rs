@@ -1,15 +1,13 @@
-//! narfs's own configuration file, and what all readers of files share.
+//! narfs's own configuration file.
 
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use narfs_types::PublicKey;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
+use crate::machine::read_text;
 use crate::{Composition, ConfigError};
-
-const MAX_FILE_LEN: u64 = 4 << 20;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -78,42 +76,4 @@ fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
 
 fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<std::time::Duration>, D::Error> {
     quantity(input, crate::parse_duration)
-}
-
-/// Reads a text file in any encoding that people save one in.
-pub fn read_text(path: &Path) -> Result<String, ConfigError> {
-    narfs_types::text::decode(&read_bytes(path)?)
-        .map_err(|error| ConfigError::new(error).within(path.display()))
-}
-
-pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
-    let mut bytes = Vec::new();
-    let read = std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
-    let bytes = match read {
-        Ok(len) if len as u64 > MAX_FILE_LEN => {
-            Err(ConfigError::new("it is larger than the limit of 4 MiB"))
-        }
-        Ok(_) => Ok(bytes),
-        Err(error) => Err(ConfigError::new(error)),
-    };
-    bytes.map_err(|error| error.within(path.display()))
-}
-
-/// A variable that is set and not empty.
-pub fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.trim().is_empty())
-}
-
-pub fn expand_home(path: &str) -> PathBuf {
-    match (Path::new(path).strip_prefix("~"), std::env::home_dir()) {
-        (Ok(rest), Some(home)) => home.join(rest),
-        _ => path.into(),
-    }
-}
-
-/// An XDG base folder: the variable if it is absolute, else `default` under the home folder.
-pub fn xdg_dir(name: &str, default: &str) -> Option<PathBuf> {
-    let given = variable(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
-    given.or_else(|| Some(std::env::home_dir()?.join(default)))
 }

@@ -14,6 +14,7 @@
 
 mod error;
 mod file;
+mod machine;
 mod nix_conf;
 mod registry;
 mod settings;
@@ -22,6 +23,7 @@ mod units;
 mod urls;
 
 pub use error::ConfigError;
+pub use machine::xdg_dir;
 pub use nix_conf::NixConf;
 pub use registry::{Builder, Composition, Recipe, Registry};
 pub use settings::{Origin, Overrides, Setting, Settings};

@@ -1,7 +1,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use crate::file::{expand_home, read_text, variable, xdg_dir};
+use crate::machine::{expand_home, read_text, variable, xdg_dir};
 use crate::{ConfigError, Origin, Setting};
 
 const DEFAULT_SUBSTITUTER: &str = "https://cache.nixos.org/";
@@ -54,7 +54,7 @@ impl NixConf {
     pub fn apply_file(&mut self, file: &Path) -> Result<(), ConfigError> {
         // Nix does not mind a comment in a legacy encoding.
         let text = read_text(file).or_else(|error| {
-            let lenient = String::from_utf8_lossy(&crate::file::read_bytes(file)?).into_owned();
+            let lenient = String::from_utf8_lossy(&crate::machine::read_bytes(file)?).into_owned();
             let is_in_comments =
                 lenient.lines().all(|line| !uncommented(line).contains(['\u{fffd}', '\0']));
             is_in_comments.then_some(lenient).ok_or(error)

@@ -24,7 +24,7 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
         Some((scheme @ ("file" | "unix"), path))
             if !path.is_empty() && !path.starts_with("localhost/") =>
         {
-            let path = std::path::absolute(crate::file::expand_home(path))
+            let path = std::path::absolute(crate::machine::expand_home(path))
                 .map_err(|error| invalid(&error))?;
             format!("{scheme}://{}{query}", path.display().to_string().replace('#', "%23"))
         }

@@ -108,6 +108,11 @@ impl Index {
         Some(Node { name, parent: record.parent.get(), kind })
     }
 
+    /// Whether the whole NAR is one file that is not executable.
+    pub fn is_plain_file(&self) -> bool {
+        matches!(self.node(0).map(|root| root.kind), Some(NodeKind::File { executable: false, .. }))
+    }
+
     /// The number of the entry `name` of a directory.
     pub fn find(&self, directory: u32, name: &[u8]) -> Option<u32> {
         let NodeKind::Directory { mut entries, .. } = self.node(directory)?.kind else {

@@ -51,4 +51,5 @@ pub use index_builder::{IndexBuilder, MAX_INDEX_BYTES};
 pub use pack::pack;
 pub use parser::{Event, Parser};
 pub use reader::{Entry, FileReader, Item, Reader};
+pub use rules::padding;
 pub use writer::{Writer, around_file};

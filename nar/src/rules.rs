@@ -11,6 +11,7 @@ pub const A_NAME: &str = "a name of 1 to 255 bytes";
 pub const A_TARGET: &str = "a link target of 1 to 4095 bytes without NUL";
 pub const LESS_DEPTH: &str = "fewer than 64 levels of directories";
 
+/// How many zeros follow a word of `len` bytes, here and in the daemon protocol.
 pub fn padding(len: u64) -> usize {
     (len.wrapping_neg() % 8) as usize
 }

@@ -7,8 +7,9 @@ use narfs_types::{CAMethod, CAMethodWithAlgo, HashAlgo};
 use tokio::io::BufReader;
 use tokio_util::io::SyncIoBridge;
 
-use super::{open, print_line};
-use crate::cli::StoreFlags;
+use super::print_line;
+use crate::flags::StoreFlags;
+use crate::open;
 
 const BUFFER_LEN: usize = 256 << 10;
 

@@ -8,8 +8,9 @@ use narfs_config::format_size;
 use narfs_types::StorePath;
 use serde_json::json;
 
-use super::{open, prefetch, print_line};
-use crate::cli::{StoreFlags, parse_store_path};
+use super::{prefetch, print_line};
+use crate::flags::{StoreFlags, parse_store_path};
+use crate::open;
 use crate::process::block_on;
 
 const LARGEST_SHOWN: usize = 20;

@@ -3,7 +3,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use narfs_config::builtin_stores;
 
-use crate::cli::StoreFlags;
+use crate::flags::StoreFlags;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

@@ -9,13 +9,14 @@ use narfs_store_client::{Source, Store};
 use narfs_types::StorePathHash;
 
 use super::print_line;
-use crate::cli::StoreFlags;
+use crate::exit::AlreadyLogged;
+use crate::flags::StoreFlags;
 use crate::process::{ROLE, Role, block_on, copy_of_self};
 
 pub fn run(flags: &StoreFlags) -> Result<()> {
     if *ROLE == Role::Probe {
         return narfs_sandbox::enter_namespaces()
-            .or_else(|error| print_line(error).and(Err(super::AlreadyLogged.into())));
+            .or_else(|error| print_line(error).and(Err(AlreadyLogged.into())));
     }
     let mut findings = vec![
         (

@@ -5,9 +5,9 @@ use narfs_protocol::streams::{ExportTrailer, ExportWriter};
 use narfs_types::StorePath;
 use tokio_util::io::StreamReader;
 
-use super::Usage;
-use super::open::{self, PrivateDir};
-use crate::cli::{StoreFlags, parse_store_path};
+use crate::exit::Usage;
+use crate::flags::{StoreFlags, parse_store_path};
+use crate::open::{self, PrivateDir};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

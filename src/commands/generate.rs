@@ -2,10 +2,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::CommandFactory;
 use clap_complete::Shell;
-
-use crate::cli::Cli;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -13,13 +10,13 @@ pub struct Args {
     dir: PathBuf,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Args, cli: clap::Command) -> Result<()> {
     let (man, completions) = (args.dir.join("man"), args.dir.join("completions"));
     fs::create_dir_all(&man)?;
     fs::create_dir_all(&completions)?;
-    clap_mangen::generate_to(Cli::command(), man)?;
+    clap_mangen::generate_to(cli.clone(), man)?;
     for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
-        clap_complete::generate_to(shell, &mut Cli::command(), "narfs", &completions)?;
+        clap_complete::generate_to(shell, &mut cli.clone(), "narfs", &completions)?;
     }
     Ok(())
 }

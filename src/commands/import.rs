@@ -2,8 +2,9 @@ use anyhow::Result;
 use narfs_server::Uploader;
 use tokio::io::BufReader;
 
-use super::{open, print_line};
-use crate::cli::StoreFlags;
+use super::print_line;
+use crate::flags::StoreFlags;
+use crate::open;
 
 pub async fn run(flags: StoreFlags) -> Result<()> {
     let uploader = Uploader::new(open::cache(&flags.settings()?, None)?)?;

@@ -8,9 +8,9 @@ use narfs_cache::{Cache, FetchError, Profile};
 use narfs_config::format_size;
 use narfs_types::StorePath;
 
-use super::open;
 use super::progress::Progress;
-use crate::cli::{StoreFlags, parse_store_path};
+use crate::flags::{StoreFlags, parse_store_path};
+use crate::open;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

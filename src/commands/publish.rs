@@ -2,10 +2,11 @@ use anyhow::Result;
 use narfs_config::{builtin_stores, redact};
 use narfs_types::StorePath;
 
-use super::open::{self, PrivateDir};
+use super::print_line;
 use super::progress::Progress;
-use super::{Usage, print_line};
-use crate::cli::{StoreFlags, parse_store_path};
+use crate::exit::Usage;
+use crate::flags::{StoreFlags, parse_store_path};
+use crate::open::{self, PrivateDir};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -14,9 +14,9 @@ use narfs_sandbox::{Overlay, SOCKET, Sandbox};
 use narfs_types::StorePath;
 use rustix::process::{getegid, geteuid};
 
-use crate::cli::{StoreFlags, parse_store_path};
+use crate::flags::{ProfileFlags, StoreFlags, parse_store_path};
 use crate::process::{ROLE, Role, copy_of_self};
-use crate::service::{self, Mount, ProfileFlags, Services};
+use crate::service::{self, Mount, Services};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -53,12 +53,14 @@ pub fn run(args: Args) -> Result<()> {
             };
             service::supervise(&args.store.settings()?, &services, mount, on_ready)
         }),
-        Role::Command | Role::Probe => become_command(&args),
+        Role::Command | Role::Probe => {
+            service::check_settings(&args.store, &services)?;
+            become_command(&args)
+        }
     }
 }
 
 fn become_command(args: &Args) -> Result<()> {
-    args.store.settings()?;
     narfs_fs::open_device()?;
     let mut command = Command::new(&args.command[0]);
     command.args(&args.command[1..]);

@@ -1,17 +1,14 @@
 use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::Result;
-use narfs_cache::Cache;
-use narfs_server::{Limits, Server, Uploader};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::UnixListener;
 use tokio::net::unix::pipe;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::open::{self, PrivateDir};
-use crate::cli::StoreFlags;
+use crate::flags::{ServerFlags, StoreFlags};
+use crate::open::{self, PrivateDir};
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("transport").required(true).args(["socket", "stdio"]))]
@@ -26,30 +23,6 @@ pub struct Args {
     server: ServerFlags,
     #[command(flatten)]
     store: StoreFlags,
-}
-
-/// The flags for a daemon socket, in a command that has the group `transport`.
-#[derive(Debug, Clone, Default, clap::Args)]
-pub struct ServerFlags {
-    /// Take uploads, into the first store that can be written to
-    #[arg(long, requires = "transport")]
-    writable: bool,
-    /// How many clients may be connected at once [default: 512]
-    #[arg(long, value_name = "COUNT", requires = "transport")]
-    max_connections: Option<std::num::NonZeroUsize>,
-    /// How long a client may be silent between requests [default: 24h]
-    #[arg(long, value_name = "DURATION", value_parser = narfs_config::parse_duration, requires = "transport")]
-    idle_timeout: Option<Duration>,
-}
-
-impl ServerFlags {
-    pub fn server(&self, cache: &Cache) -> Result<Server> {
-        let mut limits = Limits::default();
-        limits.max_connections = self.max_connections.map_or(limits.max_connections, Into::into);
-        limits.idle_limit = self.idle_timeout.unwrap_or(limits.idle_limit);
-        let uploader = self.writable.then(|| Uploader::new(cache.clone())).transpose()?;
-        Ok(Server::new(cache.clone(), uploader, limits))
-    }
 }
 
 pub async fn run(args: Args) -> Result<()> {

@@ -1,11 +1,10 @@
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
-use narfs_cache::{Cache, Status};
 use narfs_config::format_size;
-use rustix::process::{Pid, getpid, getppid};
-use serde::{Deserialize, Serialize};
+
+use crate::service::MountStatus;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -14,29 +13,6 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct MountStatus {
-    /// The process that answers the kernel.
-    pub pid: i32,
-    pub supervisor_pid: i32,
-    #[serde(flatten)]
-    pub cache: Status,
-}
-
-impl MountStatus {
-    pub fn of(cache: &Cache) -> Self {
-        Self {
-            pid: Pid::as_raw(Some(getpid())),
-            supervisor_pid: Pid::as_raw(getppid()),
-            cache: cache.status(),
-        }
-    }
-
-    pub fn read(mountpoint: &Path) -> Result<Self> {
-        Ok(serde_json::from_slice(&narfs_fs::read_status(mountpoint)?)?)
-    }
 }
 
 pub fn run(args: &Args) -> Result<()> {

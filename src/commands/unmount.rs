@@ -4,7 +4,7 @@ use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
-use super::status::MountStatus;
+use crate::service::MountStatus;
 
 /// The mount may live on in another namespace, such as a container's.
 const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };

@@ -1,5 +1,7 @@
 use std::cell::Cell;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use narfs_cache::Recorder;
@@ -7,8 +9,9 @@ use narfs_config::Settings;
 use narfs_fs::{Channel, Connection, Mounted, Supervisor};
 
 use super::{PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services};
-use crate::commands::AlreadyLogged;
-use crate::commands::open::PrivateDir;
+use crate::exit::{AlreadyLogged, Usage};
+use crate::flags::StoreFlags;
+use crate::open::PrivateDir;
 use crate::process::{Role, copy_of_self};
 
 /// What outlives each worker.
@@ -18,6 +21,21 @@ pub struct Mount {
     pub connection: Connection,
     /// The listeners of the [`Services`], then anything else that must stay open.
     pub descriptors: Vec<OwnedFd>,
+}
+
+/// The settings, unless one of their files could not be read by each worker in turn.
+pub fn check_settings(store: &StoreFlags, services: &Services) -> Result<Settings> {
+    let settings = store.settings()?;
+    let is_ours_alone = |file: &&Path| {
+        ["/dev/fd", "/dev/stdin", "/dev/stdout", "/proc/self"].iter().any(|it| file.starts_with(it))
+            || file.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo())
+    };
+    let profiles = services.profiles.files().map(PathBuf::as_path);
+    if let Some(file) = settings.files().chain(profiles).find(is_ours_alone) {
+        let reason = "is a pipe or a descriptor, and a mount opens its files again whenever its process is replaced; give an ordinary file";
+        return Err(Usage(format!("{} {reason}", file.display())).into());
+    }
+    Ok(settings)
 }
 
 /// Starts a worker, mounts once it is prepared, and keeps the mount served until it is gone.

@@ -6,10 +6,10 @@ use narfs_fs::{Session, SessionOptions, WorkerLink};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{PRIVATE_DIR_VARIABLE, ProfileFlags, Services, metrics};
-use crate::cli::StoreFlags;
-use crate::commands::status::MountStatus;
-use crate::commands::{AlreadyLogged, open};
+use super::{MountStatus, PRIVATE_DIR_VARIABLE, Services, metrics};
+use crate::exit::AlreadyLogged;
+use crate::flags::{ProfileFlags, StoreFlags};
+use crate::open;
 use crate::process::block_on;
 
 /// Succeeds only when the mount is over. Any other end makes the supervisor start another worker.

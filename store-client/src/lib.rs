@@ -33,6 +33,6 @@ pub use daemon::{Daemon, DaemonAddress, SshOptions};
 pub use error::StoreError;
 pub use files::{HttpOptions, Netrc, S3Options};
 pub use memory::Memory;
-pub use nar_file::{NarFile, nar_chunks, nar_stream};
+pub use nar_file::{FilePart, NarFile, nar_chunks, nar_stream};
 pub use source::{LocalNeed, Meter, NarStream, Offer, Source, SourceOptions, Writer};
 pub use store::{Route, Store};

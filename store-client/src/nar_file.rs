@@ -1,4 +1,7 @@
+use std::fs::File;
 use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,6 +19,33 @@ impl NarFile for Bytes {
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         let start = offset.min(self.len() as u64) as usize;
         Ok(self.slice(start..start.saturating_add(len).min(self.len())))
+    }
+}
+
+/// A range of an open file.
+#[derive(Debug)]
+pub struct FilePart {
+    file: File,
+    range: Range<u64>,
+}
+
+impl FilePart {
+    /// Reading fails if the file turns out to end before `range` does.
+    pub fn new(file: File, range: Range<u64>) -> Self {
+        Self { file, range }
+    }
+
+    /// The length of the range.
+    pub fn size(&self) -> u64 {
+        self.range.end.saturating_sub(self.range.start)
+    }
+}
+
+impl NarFile for FilePart {
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        let mut bytes = vec![0; self.size().saturating_sub(offset).min(len as u64) as usize];
+        self.file.read_exact_at(&mut bytes, self.range.start.saturating_add(offset))?;
+        Ok(bytes.into())
     }
 }
 

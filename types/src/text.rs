@@ -1,6 +1,18 @@
 //! Text files as people save them.
 
+use std::io::{self, Read};
+
 use crate::ParseError;
+
+/// All of `input`, unless it is larger than `limit_mib` MiB. What people name may be endless.
+pub fn read_bytes(input: impl Read, limit_mib: u64) -> io::Result<Vec<u8>> {
+    let (mut bytes, limit) = (Vec::new(), limit_mib.saturating_mul(1 << 20));
+    if input.take(limit.saturating_add(1)).read_to_end(&mut bytes)? as u64 > limit {
+        let reason = format!("it is larger than the limit of {limit_mib} MiB");
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
+    }
+    Ok(bytes)
+}
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, ParseError> {

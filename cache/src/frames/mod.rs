@@ -1,6 +1,5 @@
 //! Fetching only the frames that are read, from a cache that has signed indexes.
 
-mod link;
 mod opening;
 mod run;
 mod schedule;
@@ -9,7 +8,6 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use link::Link;
 pub use schedule::Schedule;
 
 use crate::disk::Partial;

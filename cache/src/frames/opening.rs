@@ -1,7 +1,6 @@
 use std::sync::Arc;
 
-use narfs_store_client::{SignedIndex, StoreError};
-use narfs_types::{Hash, PathInfo, Signature, Untrusted};
+use narfs_store_client::StoreError;
 
 use crate::disk::{Claim, EntryWriter, IndexProof};
 use crate::fetch::DownloadError;
@@ -46,25 +45,6 @@ impl Cache {
                 Ok(None)
             }
             opened => opened.map(Some),
-        }
-    }
-
-    /// Nothing but a trusted key makes an index count, whatever the source and the other settings.
-    pub(crate) fn judge_index(
-        &self,
-        info: &PathInfo,
-        signature: &Signature,
-        body_hash: Hash,
-    ) -> Result<(), Untrusted> {
-        let (policy, signer) = (&self.0.options.policy, signature.key_name());
-        if policy.verifies(SignedIndex::signed_text(info, body_hash).as_bytes(), signature) {
-            Ok(())
-        } else if policy.keys.iter().any(|key| key.name() == signer) {
-            Err(Untrusted::BadSignature(signer.into()))
-        } else {
-            Err(Untrusted::UnknownKeys(
-                signer.chars().take(80).flat_map(char::escape_debug).collect(),
-            ))
         }
     }
 }

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::str::FromStr;
 use std::{fs, io};
 
-use narfs_types::{ParseError, StorePath};
+use narfs_types::{ParseError, StorePath, text};
 
 pub use recorder::Recorder;
 
@@ -17,7 +17,7 @@ const HEADER: &str = "narfs-profile";
 const VERSION: u64 = 1;
 /// Reads are recorded as the numbers of the NAR's pieces of this length.
 const PIECE_LEN: u64 = 256 << 10;
-const MAX_FILE_LEN: u64 = 64 << 20;
+const MAX_FILE_MIB: u64 = 64;
 
 /// A list of store paths, each with the pieces of its NAR that were read.
 ///
@@ -37,17 +37,8 @@ impl Profile {
     /// Reads a file.
     pub fn read(file: &Path) -> io::Result<Self> {
         let read = || {
-            let mut bytes = Vec::new();
-            io::Read::read_to_end(
-                &mut io::Read::take(fs::File::open(file)?, MAX_FILE_LEN + 1),
-                &mut bytes,
-            )?;
-            if bytes.len() as u64 > MAX_FILE_LEN {
-                return Err(io::Error::other("it is larger than the limit of 64 MiB"));
-            }
-            narfs_types::text::decode(&bytes)
-                .and_then(|text| text.parse())
-                .map_err(io::Error::other)
+            let bytes = text::read_bytes(fs::File::open(file)?, MAX_FILE_MIB)?;
+            text::decode(&bytes).and_then(|text| text.parse()).map_err(io::Error::other)
         };
         read().map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", file.display())))
     }

@@ -5,7 +5,8 @@ use narfs_store_client::SourceOptions;
 use narfs_types::{PublicKey, SecretKey};
 
 use super::{Origin, Overrides, Setting, Settings};
-use crate::file::{ConfigFile, expand_home, read_text, variable, xdg_dir};
+use crate::file::ConfigFile;
+use crate::machine::{expand_home, read_text, variable, xdg_dir};
 use crate::stores::{default_socket, parse_bool};
 use crate::{ConfigError, NixConf};
 

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::params::{Params, decode};
-use crate::file::read_text;
+use crate::machine::read_text;
 use crate::{ConfigError, Recipe, StoreBuilder, StoreEnvironment, parse_store_url};
 
 #[derive(Deserialize)]

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::params::{Params, decode};
-use crate::file::variable;
+use crate::machine::variable;
 use crate::{ConfigError, Recipe, StoreBuilder, StoreEnvironment};
 
 /// A daemon on `socket`, or on `host` through ssh. With neither, the local one.

@@ -51,7 +51,7 @@ impl StoreEnvironment {
     }
 
     fn path(&self, text: &str) -> PathBuf {
-        self.base_dir.join(crate::file::expand_home(text))
+        self.base_dir.join(crate::machine::expand_home(text))
     }
 }
 

@@ -4,6 +4,8 @@ use fuser::{FileAttr, FileType, INodeNo};
 use narfs_cache::Shape;
 
 pub const BLOCK_SIZE: u32 = 4096;
+/// For how long the kernel may keep what we tell it.
+pub const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
 /// A node as a real store shows it.
 pub fn of(inode: u64, shape: Shape, (uid, gid): (u32, u32)) -> FileAttr {

@@ -24,19 +24,17 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use tokio::runtime::Handle;
 
-use super::attributes::BLOCK_SIZE;
+use super::attributes::{BLOCK_SIZE, FOR_EVER};
+use super::listing::{list_directory, list_root};
 use super::patience::Caller;
 use super::{Place, ROOT, Tree, errno, lazily};
 
-const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 const NAME_MAX: usize = 255;
 /// Reads that wait for the network each take a place, and must not crowd out the others.
 const MAX_BACKGROUND: u16 = 1024;
 /// How long to watch for the next request before going to sleep. In a virtual machine, the caller
 /// can take a good part of this just to wake.
 const SPIN: Duration = Duration::from_micros(300);
-/// The offsets that `.` and `..` take.
-const DOTS: u64 = 2;
 
 pub struct Callbacks {
     tree: Arc<Tree>,
@@ -111,33 +109,6 @@ impl Callbacks {
                 .waits_for_lookup(async { tree.cache.fetch(wanted).await.map_err(errno) })
                 .await;
             reply_entry(reply, entry.and_then(|entry| tree.enter(&entry)));
-        });
-    }
-
-    fn list_root(&self, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let tree = self.tree.clone();
-        self.runtime.spawn_blocking(move || {
-            let slots = match tree.root_slots(offset == 0) {
-                Ok(slots) => slots,
-                Err(error) => {
-                    tracing::error!("cannot list the cache folder: {error}");
-                    return reply.error(Errno::EIO);
-                }
-            };
-            let root = tree.root_attributes();
-            let rest = &slots[slots.partition_point(|slot| slot.first_inode + DOTS <= offset)..];
-            let _is_full = add_dots(&mut reply, offset, [root, root])
-                || rest.iter().any(|slot| {
-                    let attributes = tree.attributes(slot.first_inode, slot.root);
-                    add_entry(
-                        &mut reply,
-                        slot.first_inode + DOTS,
-                        slot.path.base_name().as_bytes(),
-                        &attributes,
-                    )
-                });
-            reply.ok();
-            tree.root.recheck();
         });
     }
 }
@@ -276,7 +247,8 @@ impl Filesystem for Callbacks {
         mut reply: ReplyDirectoryPlus,
     ) {
         if inode.0 == ROOT {
-            return self.list_root(offset, reply);
+            let tree = self.tree.clone();
+            return drop(self.runtime.spawn_blocking(move || list_root(&tree, offset, reply)));
         }
         self.at(request, inode, move |tree, place| {
             match place.and_then(|place| list_directory(tree, &place, offset, &mut reply)) {
@@ -338,57 +310,4 @@ fn reply_entry(reply: ReplyEntry, found: Result<FileAttr, Errno>) {
         Ok(attributes) => reply.entry(&FOR_EVER, &attributes, Generation(0)),
         Err(errno) => reply.error(errno),
     }
-}
-
-fn list_directory(
-    tree: &Tree,
-    place: &Place,
-    offset: u64,
-    reply: &mut ReplyDirectoryPlus,
-) -> Result<(), Errno> {
-    let directory = place.node(place.number)?;
-    let NodeKind::Directory { entries, .. } = directory.kind else { return Err(Errno::ENOTDIR) };
-    let parent = match place.number {
-        0 => tree.root_attributes(),
-        _ => tree.attributes_at(place, directory.parent)?,
-    };
-    if add_dots(reply, offset, [tree.attributes_at(place, place.number)?, parent]) {
-        return Ok(());
-    }
-    let first = entries.start;
-    for number in entries.skip(offset.saturating_sub(DOTS) as usize) {
-        let next_offset = u64::from(number - first) + DOTS + 1;
-        if add_entry(
-            reply,
-            next_offset,
-            place.node(number)?.name,
-            &tree.attributes_at(place, number)?,
-        ) {
-            break;
-        }
-    }
-    Ok(())
-}
-
-/// Says whether the reply is full.
-fn add_dots(reply: &mut ReplyDirectoryPlus, offset: u64, [own, parent]: [FileAttr; 2]) -> bool {
-    (offset < 1 && add_entry(reply, 1, b".", &own))
-        || (offset < DOTS && add_entry(reply, DOTS, b"..", &parent))
-}
-
-/// Says whether the reply is full.
-fn add_entry(
-    reply: &mut ReplyDirectoryPlus,
-    next_offset: u64,
-    name: &[u8],
-    attributes: &FileAttr,
-) -> bool {
-    reply.add(
-        attributes.ino,
-        next_offset,
-        OsStr::from_bytes(name),
-        &FOR_EVER,
-        attributes,
-        Generation(0),
-    )
 }

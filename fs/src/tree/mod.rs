@@ -5,6 +5,7 @@
 
 mod attributes;
 mod callbacks;
+mod listing;
 mod patience;
 mod root;
 mod slots;

@@ -69,7 +69,7 @@ impl<R: AsyncBufRead + Unpin, W: AsyncWrite + Unpin> PulledReader<R, W> {
             }
         };
         let end = 8 + len as usize;
-        ready!(poll_collect(&mut self.input, cx, &mut self.answer, end + wire::padding(len)))?;
+        ready!(poll_collect(&mut self.input, cx, &mut self.answer, end + narfs_nar::padding(len)))?;
         if self.answer[end..].iter().any(|&byte| byte != 0) {
             return Poll::Ready(Err(invalid("the padding of an answer is not zero".into())));
         }

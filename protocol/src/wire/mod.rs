@@ -16,6 +16,7 @@ mod macros;
 mod primitives;
 
 use bytes::Bytes;
+use narfs_nar::padding;
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 pub use primitives::{Bool64, Constant, Tagged, Unused};
@@ -61,10 +62,6 @@ pub(crate) async fn send(
 ) -> Result<(), Error> {
     output.write_all(&encode(value, version)?).await?;
     Ok(output.flush().await?)
-}
-
-pub(crate) fn padding(len: u64) -> usize {
-    (len.wrapping_neg() % 8) as usize
 }
 
 /// Collects the bytes of one message.

@@ -3,11 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
-use narfs_nar::{IndexBuilder, NodeKind};
+use narfs_nar::IndexBuilder;
 use narfs_protocol::streams::ExportReader;
 use narfs_protocol::values::Paths;
 use narfs_protocol::wire::Input;
-use narfs_store_client::nar_stream;
+use narfs_store_client::{FilePart, nar_stream};
 use narfs_types::{
     CAHash, CAMethod, CAMethodWithAlgo, Hasher, MAX_UNSIGNED_NAR_SIZE, NarHash, NarHasher,
     PathInfo, StorePath, StorePathName,
@@ -15,7 +15,7 @@ use narfs_types::{
 use tokio::io::AsyncReadExt;
 use tokio_util::io::StreamReader;
 
-use super::spool::Spool;
+use super::spool::spool;
 use super::{UploadError, Uploader, refused};
 
 impl Uploader {
@@ -31,7 +31,7 @@ impl Uploader {
             return self.add_archive(name, kind, references, content).await;
         }
         let mut len = 0;
-        let file = Spool::fill(&self.cache, content, |chunk| count(&mut len, chunk)).await?;
+        let file = spool(&self.cache, content, |chunk| count(&mut len, chunk)).await?;
         let [before, after] = narfs_nar::around_file(len);
         let mut nar = before
             .as_slice()
@@ -66,12 +66,12 @@ impl Uploader {
                 records.trailer().await?;
                 continue;
             }
-            let (spool, nar_hash, _) = self.receive(&mut nar, None, None).await?;
+            let (spooled, nar_hash, _) = self.receive(&mut nar, None, None).await?;
             let trailer = records.trailer().await?;
-            let mut info = PathInfo::new(trailer.path, nar_hash, spool.len);
+            let mut info = PathInfo::new(trailer.path, nar_hash, spooled.size());
             (info.references, info.deriver) = (trailer.references, trailer.deriver);
             imported.push(info.path.clone());
-            refusal = self.admit_and_store(&mut info, spool, true).await.err();
+            refusal = self.admit_and_store(&mut info, spooled, true).await.err();
         }
         refusal.map_or(Ok(imported), Err)
     }
@@ -93,37 +93,38 @@ impl Uploader {
         let mut content = Hasher::new(kind.algo());
         let (of_nar, of_file) =
             if is_nar { (Some(&mut content), None) } else { (None, Some(&mut content)) };
-        let (spool, nar_hash, is_plain_file) = self.receive(nar, of_nar, of_file).await?;
+        let (spooled, nar_hash, is_plain_file) = self.receive(nar, of_nar, of_file).await?;
         if !is_nar && !is_plain_file {
             return Err(refused(name, "flat content must be one file that is not executable"));
         }
         let ca = CAHash::new(kind.method(), content.finish())?;
-        let mut info = PathInfo::new(ca.store_path(name, &references, false)?, nar_hash, spool.len);
+        let mut info =
+            PathInfo::new(ca.store_path(name, &references, false)?, nar_hash, spooled.size());
         (info.references, info.ca) = (references, Some(ca));
-        self.admit_and_store(&mut info, spool, false).await.map(|()| info)
+        self.admit_and_store(&mut info, spooled, false).await.map(|()| info)
     }
 
     async fn admit_and_store(
         &self,
         info: &mut PathInfo,
-        spool: Spool,
+        spooled: FilePart,
         is_vouched_for: bool,
     ) -> Result<(), UploadError> {
         if self.admit(info, is_vouched_for, false).await? {
-            self.store(info, spool).await?;
+            self.store(info, spooled).await?;
         }
         Ok(())
     }
 
-    /// Spools a well-formed NAR, and gives its hash and whether it is one plain file.
+    /// FileParts a well-formed NAR, and gives its hash and whether it is one plain file.
     async fn receive(
         &self,
         nar: &mut Input<'_>,
         mut of_nar: Option<&mut Hasher>,
         mut of_file: Option<&mut Hasher>,
-    ) -> Result<(Spool, NarHash, bool), UploadError> {
+    ) -> Result<(FilePart, NarHash, bool), UploadError> {
         let (mut index, mut hasher, mut len) = (IndexBuilder::default(), NarHasher::default(), 0);
-        let spool = Spool::fill(&self.cache, nar, |chunk| {
+        let spooled = spool(&self.cache, nar, |chunk| {
             count(&mut len, chunk)?;
             hasher.update(chunk);
             of_nar.iter_mut().for_each(|hasher| hasher.update(chunk));
@@ -131,13 +132,9 @@ impl Uploader {
                 |bytes: &[u8]| of_file.iter_mut().for_each(|hasher| hasher.update(bytes));
             Ok(index.push_with(chunk, on_contents).map_err(io::Error::from)?)
         });
-        let spool = spool.await?;
+        let spooled = spooled.await?;
         let index = index.finish().map_err(io::Error::from)?;
-        let is_plain_file = matches!(
-            index.node(0).map(|root| root.kind),
-            Some(NodeKind::File { executable: false, .. })
-        );
-        Ok((spool, hasher.finish(), is_plain_file))
+        Ok((spooled, hasher.finish(), index.is_plain_file()))
     }
 }
 
@@ -150,4 +147,14 @@ fn count(len: &mut u64, chunk: &[u8]) -> Result<(), UploadError> {
         ));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn an_upload_without_a_size_is_refused_at_the_first_byte_beyond_32_gib() {
+        let mut len = (32 << 30) - 1;
+        super::count(&mut len, b"x").unwrap();
+        assert!(super::count(&mut len, b"x").unwrap_err().to_string().contains("32 GiB"));
+    }
 }

@@ -10,10 +10,10 @@ use std::sync::Arc;
 
 use narfs_cache::{Cache, FetchError, NarCheck};
 use narfs_protocol::wire::Input;
-use narfs_store_client::{Source, StoreError, Writer};
+use narfs_store_client::{FilePart, Source, StoreError, Writer};
 use narfs_types::{ParseError, PathInfo, Signature, StorePath, TrustPolicy};
 
-use spool::Spool;
+use spool::spool;
 
 /// Why an upload was not taken. Nothing of it is left.
 #[derive(Debug, thiserror::Error)]
@@ -87,18 +87,17 @@ impl Uploader {
         }
         let mismatch = |mismatch| refused(&info.path, mismatch);
         let mut check = NarCheck::new(&info, info.ca);
-        let spool =
-            Spool::fill(&self.cache, nar, |chunk| check.push(chunk).map_err(mismatch)).await?;
+        let spooled = spool(&self.cache, nar, |chunk| check.push(chunk).map_err(mismatch)).await?;
         check.finish().map_err(mismatch)?;
         if replace {
             self.writer()?
-                .replace(&info, Arc::new(spool))
+                .replace(&info, Arc::new(spooled))
                 .await
                 .map_err(|error| self.store_error(error))?;
             self.cache.discard(&info.path).await;
             return Ok(());
         }
-        self.store(&info, spool).await
+        self.store(&info, spooled).await
     }
 
     /// Adds signatures to a path. Unless someone vouches for them, each must be a trusted key's.
@@ -189,8 +188,11 @@ impl Uploader {
         Ok(true)
     }
 
-    async fn store(&self, info: &PathInfo, spool: Spool) -> Result<(), UploadError> {
-        self.writer()?.add(info, Arc::new(spool)).await.map_err(|error| self.store_error(error))?;
+    async fn store(&self, info: &PathInfo, spooled: FilePart) -> Result<(), UploadError> {
+        self.writer()?
+            .add(info, Arc::new(spooled))
+            .await
+            .map_err(|error| self.store_error(error))?;
         self.cache.forget_answers(&info.path);
         Ok(())
     }

@@ -1,6 +1,6 @@
 use std::fs::{self, File};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
@@ -26,9 +26,7 @@ pub fn start(log_file: Option<&Path>) -> Result<()> {
 }
 
 fn default_log() -> Option<File> {
-    let given =
-        std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
-    let dir = given.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("narfs");
+    let dir = narfs_config::xdg_dir("XDG_STATE_HOME", ".local/state")?.join("narfs");
     fs::create_dir_all(&dir).ok()?;
     let file = dir.join("narfs.log");
     if fs::metadata(&file).is_ok_and(|metadata| metadata.len() > MAX_DEFAULT_LOG_LEN) {

@@ -8,10 +8,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use narfs_fs::MountPoint;
 
-use super::serve::ServerFlags;
-use crate::cli::StoreFlags;
+use crate::flags::{ProfileFlags, ServerFlags, StoreFlags};
 use crate::process::{ROLE, Role};
-use crate::service::{self, Mount, ProfileFlags, Services};
+use crate::service::{self, Mount, Services};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -50,7 +49,7 @@ pub fn run(args: Args) -> Result<()> {
             service::report_to_parent(|_, on_ready| supervise(&args, &services, on_ready))
         }
         Role::Command | Role::Probe if args.daemon => {
-            args.store.settings()?;
+            service::check_settings(&args.store, &services)?;
             background::start(args.log_file.as_deref())
         }
         Role::Command | Role::Probe => supervise(&args, &services, &|| {
@@ -62,7 +61,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()> {
-    let settings = args.store.settings()?;
+    let settings = service::check_settings(&args.store, services)?;
     let point = MountPoint::claim(&args.mountpoint)?;
     let own_files =
         [&args.socket, &args.log_file].into_iter().flatten().chain(services.profiles.files());

@@ -2,8 +2,9 @@
 
 mod compression;
 mod decoding;
-mod frames;
+mod frame_table;
 mod resume;
+mod signed_index;
 mod writing;
 
 use std::sync::{Arc, OnceLock};
@@ -15,7 +16,8 @@ use narfs_types::{NarInfo, STORE_DIR, StorePathHash};
 use tokio::sync::Mutex;
 
 pub use compression::Compression;
-pub use frames::{Frame, FrameTable, SignedIndex};
+pub use frame_table::{Frame, FrameTable};
+pub use signed_index::SignedIndex;
 pub use writing::StagedNar;
 
 use crate::files::{Fetched, Files};

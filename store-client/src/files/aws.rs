@@ -1,12 +1,15 @@
 //! AWS's variables and profile files.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::path::PathBuf;
 
+use narfs_types::text;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 
 use crate::StoreError;
 
+const MAX_FILE_MIB: u64 = 4;
 /// Ways to log in that need AWS's own tools.
 const UNSUPPORTED_KEYS: [&str; 4] =
     ["sso_session", "sso_start_url", "credential_process", "source_profile"];
@@ -34,9 +37,10 @@ impl Profile {
             let in_home = || Some(std::env::home_dir()?.join(".aws").join(default));
             let file =
                 variable(name_of_variable).map(PathBuf::from).or_else(in_home).unwrap_or_default();
-            let Ok(bytes) = std::fs::read(&file) else { continue };
-            let text = narfs_types::text::decode(&bytes)
-                .map_err(|it| StoreError::permanent(it).context(file.display()))?;
+            let Ok(opened) = File::open(&file) else { continue };
+            let text = text::read_bytes(opened, MAX_FILE_MIB)
+                .and_then(|bytes| text::decode(&bytes).map_err(std::io::Error::other))
+                .map_err(|error| StoreError::permanent(error).context(file.display()))?;
             if let Some(found) = section(&text, &name) {
                 values.get_or_insert_with(HashMap::new).extend(found);
             }

@@ -2,19 +2,18 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Seek};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use futures_util::StreamExt;
 use rustix::fs::{AtFlags, CWD};
 
 use super::{Body, Fetched, Files, inside_cache, watched, within};
-use crate::{BinaryCache, NarFile, SourceOptions, StoreError};
+use crate::{BinaryCache, FilePart, SourceOptions, StoreError};
 
 struct Folder {
     name: String,
@@ -32,17 +31,6 @@ impl BinaryCache {
             Folder { name, dir, timeout: options.timeout, expects_writes: AtomicBool::new(false) },
             options,
         )
-    }
-}
-
-struct Part(File, Range<u64>);
-
-impl NarFile for Part {
-    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        let start = self.1.start + offset;
-        let mut bytes = vec![0; self.1.end.saturating_sub(start).min(len as u64) as usize];
-        self.0.read_exact_at(&mut bytes, start)?;
-        Ok(bytes.into())
     }
 }
 
@@ -70,7 +58,8 @@ impl Files for Folder {
         };
         let is_range = range.is_some();
         let range = range.map_or(0..len, |range| range.start..range.end.min(len));
-        let chunks = crate::nar_stream(Arc::new(Part(file, range.clone()))).map(|chunk| Ok(chunk?));
+        let chunks =
+            crate::nar_stream(Arc::new(FilePart::new(file, range.clone()))).map(|chunk| Ok(chunk?));
         Ok(Fetched::Found(Body {
             chunks: watched(chunks, self.timeout),
             offset: range.start,

@@ -1,84 +1,22 @@
-use std::collections::{BTreeMap, VecDeque};
+//! The running record of what the cache does, and of how its sources fare.
+
+mod link;
+mod status;
+
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use narfs_store_client::{Meter, Source};
 use narfs_types::StorePath;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use crate::frames::Link;
+use link::Link;
+pub use status::{DownloadStatus, ErrorRecord, SourceStatus, Status};
 
 const KEPT_ERRORS: usize = 20;
 /// For how long after a failure a source is asked last.
 const DISGRACE: Duration = Duration::from_secs(30);
-
-/// What a cache has done since this process opened it, and is doing.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Status {
-    /// The paths that were fetched.
-    pub paths_fetched: u64,
-    /// The bytes of NARs that crossed the link, compressed where they were.
-    pub bytes_downloaded: u64,
-    /// The disk space that the entries take.
-    pub cache_bytes: u64,
-    /// The bound on that.
-    pub cache_limit: u64,
-    /// The entries that were evicted.
-    pub evictions: u64,
-    /// The fetches that failed for good.
-    pub failed_fetches: u64,
-    /// The time that callers have waited for paths and their contents, added up.
-    pub waiting_seconds: f64,
-    /// The downloads under way.
-    pub downloads: Vec<DownloadStatus>,
-    /// How each source is doing.
-    pub sources: Vec<SourceStatus>,
-    /// The latest errors, oldest first.
-    pub errors: VecDeque<ErrorRecord>,
-}
-
-/// A download under way.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct DownloadStatus {
-    /// What is being fetched.
-    pub path: StorePath,
-    /// From where.
-    pub source: String,
-    /// The bytes of the NAR that have arrived.
-    pub bytes: u64,
-    /// The bytes that are to.
-    pub total: u64,
-}
-
-/// How a source is doing.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct SourceStatus {
-    /// Its name.
-    pub name: String,
-    /// False from a failure until its next good answer.
-    pub healthy: bool,
-    /// The requests to it that failed, or whose answer was refused.
-    pub errors: u64,
-    /// Why the latest did.
-    pub last_error: Option<String>,
-    /// The bytes of NARs that came from it.
-    pub bytes_downloaded: u64,
-}
-
-/// An error that a caller was given.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ErrorRecord {
-    /// When, in RFC 3339.
-    pub time: String,
-    /// What was logged.
-    pub message: String,
-}
 
 /// The running record behind a [`Status`].
 #[derive(Default)]

@@ -1,0 +1,38 @@
+//! Reading this machine's files and variables.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use narfs_types::text;
+
+use crate::ConfigError;
+
+const MAX_FILE_MIB: u64 = 4;
+
+/// Reads a text file in any encoding that people save one in.
+pub fn read_text(path: &Path) -> Result<String, ConfigError> {
+    text::decode(&read_bytes(path)?).map_err(|error| ConfigError::new(error).within(path.display()))
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
+    let read = File::open(path).and_then(|file| text::read_bytes(file, MAX_FILE_MIB));
+    read.map_err(|error| ConfigError::new(error).within(path.display()))
+}
+
+/// A variable that is set and not empty.
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.trim().is_empty())
+}
+
+pub fn expand_home(path: &str) -> PathBuf {
+    match (Path::new(path).strip_prefix("~"), std::env::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => path.into(),
+    }
+}
+
+/// An XDG base folder: the variable if it is absolute, else `default` under the home folder.
+pub fn xdg_dir(name: &str, default: &str) -> Option<PathBuf> {
+    let given = variable(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
+    given.or_else(|| Some(std::env::home_dir()?.join(default)))
+}

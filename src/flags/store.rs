@@ -1,0 +1,63 @@
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use narfs_config::{Overrides, Settings, parse_duration, parse_size, parse_store_url};
+use narfs_types::PublicKey;
+
+use crate::exit::Usage;
+
+#[derive(Debug, Clone, Args)]
+#[command(next_help_heading = "Store flags")]
+pub struct StoreFlags {
+    /// Where to fetch from: a store URL, or a name from the configuration file (repeatable)
+    #[arg(long = "store", value_name = "URL")]
+    stores: Vec<String>,
+    /// The configuration file [default: ~/.config/narfs/config.toml, else /etc/narfs/config.toml]
+    #[arg(long, value_name = "FILE")]
+    config: Option<String>,
+    /// The cache folder [default: ~/.cache/narfs]
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<String>,
+    /// The bound on the cache, such as 500M or 20GiB [default: 10GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cache_size: Option<u64>,
+    /// Accept paths that this key signed, in place of the configured keys (repeatable)
+    #[arg(long = "trusted-public-key", value_name = "KEY")]
+    trusted_public_keys: Vec<String>,
+    /// Accept paths that no trusted key signed
+    #[arg(long)]
+    no_check_sigs: bool,
+    /// Serve only what is cached
+    #[arg(long)]
+    offline: bool,
+    /// How long a source may make no progress [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    /// Sign what is written with the key in this file, and trust that key
+    #[arg(long, value_name = "FILE")]
+    secret_key: Option<String>,
+}
+
+impl StoreFlags {
+    /// Keys and URLs are checked here and not by clap, whose errors would show their secrets.
+    pub fn settings(&self) -> Result<Settings> {
+        let keys = self.trusted_public_keys.iter().map(|key| key.parse::<PublicKey>());
+        let mut flags = Overrides::default();
+        flags.trusted_public_keys = keys
+            .collect::<Result<_, _>>()
+            .map_err(|error| Usage(format!("--trusted-public-key: {error}")))?;
+        for url in self.stores.iter().filter(|store| store.contains([':', '/'])) {
+            parse_store_url(url).map_err(|error| Usage(format!("--store: {error}")))?;
+        }
+        flags.stores = self.stores.clone();
+        flags.config = self.config.clone();
+        flags.cache_dir = self.cache_dir.clone();
+        flags.cache_size = self.cache_size;
+        flags.no_check_sigs = self.no_check_sigs;
+        flags.offline = self.offline;
+        flags.timeout = self.timeout;
+        flags.secret_key = self.secret_key.clone();
+        Ok(Settings::load(flags)?)
+    }
+}
