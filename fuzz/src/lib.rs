@@ -1,6 +1,8 @@
 //! What each fuzz target does with its input. Beyond not crashing, each checks a property.
 //!
-//! `cargo fuzz run --features libfuzzer TARGET` runs one.
+//! `scripts/fuzz` runs them.
+
+pub mod seeds;
 
 use std::sync::LazyLock;
 
@@ -51,10 +53,10 @@ fn build_index(mut builder: IndexBuilder, input: &[u8], piece_len: usize) -> Ind
     builder.finish().unwrap()
 }
 
-/// Every node of an index that is accepted can be read.
+/// Every node of an index that is accepted can be read, and writing its tree comes to an end.
 pub fn local_index(data: &[u8]) {
-    let Some((&split, data)) = data.split_first() else { return };
-    let (nodes, strings) = data.split_at(data.len() * usize::from(split) / 255);
+    let Some((split, data)) = data.split_first_chunk() else { return };
+    let (nodes, strings) = data.split_at(data.len().min(u16::from_le_bytes(*split).into()));
     let Some(index) =
         Index::from_parts(Bytes::copy_from_slice(nodes), Bytes::copy_from_slice(strings))
     else {
@@ -64,6 +66,7 @@ pub fn local_index(data: &[u8]) {
         let node = index.node(number).unwrap();
         index.find(node.parent, node.name);
     }
+    let _ = index.write_skeleton(std::io::sink());
 }
 
 /// The frames of an index that is accepted cover the NAR. The body is also tried uncompressed.
@@ -77,6 +80,7 @@ pub fn signed_index(data: &[u8]) {
         {
             assert_eq!(table.covering(0..u64::MAX), 0..table.count());
             assert_eq!(table.nar_range(table.count() - 1).end, nar_size);
+            assert!(table.open(0, body).is_err());
         }
     }
 }

@@ -71,6 +71,7 @@ class Lab(contextlib.ExitStack):
         self.rounds = rounds
         self.corpus = Corpus(DEV / "corpus")
         self.serial = itertools.count()
+        self.restarts: list[Callable[[], None]] = []
         # Beside the corpus, so that caches and the native store are on one filesystem.
         self.scratch = Path(tempfile.mkdtemp(prefix="run-", dir=DEV))
         self.callback(remove, self.scratch)
@@ -119,6 +120,21 @@ class Lab(contextlib.ExitStack):
             command = " ".join(words)[:500]
             raise Failure(f"{command} ended with {process.returncode}:\n{errors[-2000:]}")
         return output.strip()
+
+    def keep_running(
+        self, *argv: object, ready: Callable[[], object], env: Mapping[str, str] | None = None
+    ) -> None:
+        """Runs a server until the lab closes. `restarts[-1]` then kills it and starts it anew."""
+        running = self.enter_context(contextlib.ExitStack())
+        process = running.enter_context(self.server(*argv, ready=ready, env=env))
+
+        def restart() -> None:
+            nonlocal process
+            os.killpg(process.pid, signal.SIGKILL)
+            running.close()
+            process = running.enter_context(self.server(*argv, ready=ready, env=env))
+
+        self.restarts.append(restart)
 
     @contextlib.contextmanager
     def server(

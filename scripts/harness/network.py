@@ -45,7 +45,7 @@ def nginx(lab: Lab, root: Path) -> int:
     user = "user root;" if os.geteuid() == 0 else ""
     (work / "conf").write_text(NGINX_CONF.format(user=user, work=work, port=port, root=root))
     command = ["nginx", "-e", "stderr", "-p", work, "-c", work / "conf"]
-    lab.enter_context(lab.server(*command, ready=lambda: listening(port)))
+    lab.keep_running(*command, ready=lambda: listening(port))
     return port
 
 
@@ -55,7 +55,7 @@ def s3_server(lab: Lab, root: Path) -> int:
     lab.environment.update(AWS_ACCESS_KEY_ID=key, AWS_SECRET_ACCESS_KEY=secret)
     command = [DEV / "tools/bin/s3s-fs", "--host", "127.0.0.1", "--port", port, root]
     keys = ["--access-key", key, "--secret-key", secret]
-    lab.enter_context(lab.server(*command, *keys, ready=lambda: listening(port)))
+    lab.keep_running(*command, *keys, ready=lambda: listening(port))
     return port
 
 
@@ -73,7 +73,7 @@ class SlowLink:
         self.count = lab.path("count")
         command = [sys.executable, SCRIPTS / "slow-link", port, target, "--count", self.count]
         shape = ["--mbit", mbit, "--rtt-ms", rtt_ms]
-        lab.enter_context(lab.server(*command, *shape, ready=lambda: listening(port)))
+        lab.keep_running(*command, *shape, ready=lambda: listening(port))
 
     def carried(self) -> int:
         """The bytes that the server has sent so far, headers included."""

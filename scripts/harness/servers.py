@@ -1,5 +1,6 @@
 """Sources to fetch from, all on this machine."""
 
+import socket
 import tempfile
 from pathlib import Path
 
@@ -11,12 +12,17 @@ def socket_path(lab: Lab) -> Path:
     return Path(lab.enter_context(tempfile.TemporaryDirectory()), "socket")
 
 
+def accepts(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
 def nix_daemon(lab: Lab, root: Path) -> str:
     """Serves the store at `root` until the lab closes, and returns its URL."""
-    socket = socket_path(lab)
-    env = {"NIX_DAEMON_SOCKET_PATH": str(socket)}
-    lab.enter_context(lab.server("nix-daemon", "--store", root, env=env, ready=socket.exists))
-    return f"unix://{socket}"
+    path = socket_path(lab)
+    env = {"NIX_DAEMON_SOCKET_PATH": str(path)}
+    lab.keep_running("nix-daemon", "--store", root, env=env, ready=lambda: accepts(path))
+    return f"unix://{path}"
 
 
 def piped_daemon(root: Path) -> str:

@@ -49,8 +49,8 @@ class Proxy:
     def relay(self, connection: socket.socket) -> None:
         raise NotImplementedError
 
-    def restart(self) -> None:
-        """What a client sees of a restart: every connection ends, and new ones do for a while."""
+    def drop_all(self) -> None:
+        """Every connection ends, and new ones do for a while."""
         self.down_until = time.monotonic() + self.generator.uniform(0, 0.1)
         for connection in self.connections.copy():
             hang_up(connection)
@@ -58,7 +58,7 @@ class Proxy:
     def close(self) -> None:
         hang_up(self.listener)
         self.listener.close()
-        self.restart()
+        self.drop_all()
 
     def draw(self, weights: dict[str, int], rate: float = RATE) -> str | None:
         if not self.is_faulty or self.generator.random() > rate:

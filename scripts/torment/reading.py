@@ -20,8 +20,9 @@ from .truth import Truth
 
 TICK = 0.02
 RUN_SECONDS = 4
+SAMPLE_SECONDS = 60
 # What an allocator and a connection pool may keep, without there being a leak.
-MEMORY_SLACK_KIB = 24 << 10
+MEMORY_SLACK_MIB = 24
 DESCRIPTOR_SLACK = 32
 
 
@@ -66,22 +67,25 @@ def disk_use(folder: Path) -> int:
 def failing_source(
     kind: str, lab: Lab, truth: Truth, tally: Tally, generator: Random, seconds: float
 ) -> None:
-    """One worker lives through it all, so that a leak shows between the two halves."""
+    """One worker lives through it all, so that a leak shows from one stretch to the next."""
     source, cache = sources.start(kind, lab, truth, tally, generator), lab.path("cache")
-    samples = []
+    stretches = max(2, round(seconds / SAMPLE_SECONDS))
+    memory: list[int] = []
+    files: list[int] = []
     with mount(lab, truth, source.url, cache) as only:
         readers, worker = Readers(truth, tally, [only]), Path(f"/proc/{only.status('pid')}")
-        for _ in range(2):
+        for _ in range(stretches):
             with readers.running(16, generator):
-                list(ticks(source, seconds / 2))
+                list(ticks(source, seconds / stretches))
             recover(readers, cache)
             if not worker.exists():
                 return tally.violation(OTHER, "the worker died")
-            memory = int(re.findall(r"VmRSS:\s*(\d+)", (worker / "status").read_text())[0])
-            samples.append((memory, len(list((worker / "fd").iterdir()))))
-    (memory, files), (later_memory, later_files) = samples
-    tally.notes += [f"{memory >> 10} → {later_memory >> 10} MiB", f"{files} → {later_files} fds"]
-    if later_memory > memory + MEMORY_SLACK_KIB or later_files > files + DESCRIPTOR_SLACK:
+            status = (worker / "status").read_text()
+            memory.append(int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) >> 10)
+            files.append(len(list((worker / "fd").iterdir())))
+    for samples, unit in ((memory, "MiB"), (files, "fds")):
+        tally.notes.append(f"{' → '.join(map(str, samples))} {unit}")
+    if memory[-1] > memory[0] + MEMORY_SLACK_MIB or files[-1] > files[0] + DESCRIPTOR_SLACK:
         tally.violation(OTHER, f"the worker grew: {', '.join(tally.notes)}")
     return None
 

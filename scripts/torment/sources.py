@@ -1,6 +1,7 @@
 """Each kind of source, with its faults."""
 
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
@@ -25,14 +26,17 @@ def damaged(data: bytes, generator: Random) -> tuple[str, bytes]:
 class ProxiedSource:
     def __init__(self, lab: Lab, proxy: Proxy, url: str) -> None:
         self.proxy, self.url = proxy, url
+        self.restart_server: Callable[[], None] | None = None
         lab.callback(proxy.close)
 
     def set_faulty(self, is_faulty: bool) -> None:
         self.proxy.is_faulty, self.proxy.down_until = is_faulty, 0
 
     def tick(self) -> None:
-        if self.proxy.draw({"source restart": 1}, 0.03):
-            self.proxy.restart()
+        if self.proxy.draw({"all connections dropped": 1}, 0.02):
+            self.proxy.drop_all()
+        if self.restart_server and self.proxy.draw({"source restart": 1}, 0.015):
+            self.restart_server()
 
 
 class FolderSource:
@@ -71,6 +75,12 @@ Source = ProxiedSource | FolderSource
 def start(kind: str, lab: Lab, truth: Truth, tally: Tally, generator: Random) -> Source:
     if kind == "file":
         return FolderSource(lab, truth, tally, generator)
+    source = proxied(kind, lab, truth, tally, generator)
+    source.restart_server = lab.restarts[-1]
+    return source
+
+
+def proxied(kind: str, lab: Lab, truth: Truth, tally: Tally, generator: Random) -> ProxiedSource:
     if kind == "daemon":
         path, daemon = str(socket_path(lab)), nix_daemon(lab, truth.root).removeprefix("unix://")
         return ProxiedSource(lab, DaemonProxy(path, daemon, tally, generator), f"unix://{path}")

@@ -1,5 +1,8 @@
 //! Input beyond a stated limit is refused by name, in bounded memory.
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
 use narfs_types::{Hash, HashAlgo, SecretKey};
 
 use crate::support::*;
@@ -7,7 +10,7 @@ use crate::support::*;
 /// Runs a script in which no process can have more than 256 MiB of data.
 #[track_caller]
 fn capped(lab: &Lab, script: &str) -> Outcome {
-    lab.sh(&format!("ulimit -d 262144; export TOKIO_WORKER_THREADS=2; {script}"))
+    lab.sh(&format!("ulimit -d 262144; {script}"))
 }
 
 #[test]
@@ -17,6 +20,11 @@ fn an_endless_settings_file_key_or_profile_is_refused() {
         ("narfs config check --config /dev/zero", "4 MiB"),
         ("NIX_USER_CONF_FILES=/dev/zero narfs config check", "4 MiB"),
         ("narfs config check --secret-key /dev/zero", "4 MiB"),
+        ("AWS_CONFIG_FILE=/dev/zero narfs config check --store s3://bucket", "4 MiB"),
+        (
+            "NIX_CONFIG='netrc-file = /dev/zero' narfs config check --store http://localhost",
+            "4 MiB",
+        ),
         ("narfs prefetch --store memory:// --profile /dev/zero", "64 MiB"),
     ] {
         capped(&lab, line).fails(1, &["/dev/zero", limit]);
@@ -36,16 +44,17 @@ fn includes_that_multiply_are_refused() {
 #[test]
 fn a_profile_that_names_every_piece_there_could_be_costs_no_more_than_the_path() {
     let lab = Lab::new();
+    let tree = Tree::file(noise(1, MIB).repeat(16));
     let Upstream { cache, key, paths, .. } =
-        need!(Upstream::holding(&lab, &[Tree::file(noise(1, MIB))]));
+        need!(Upstream::holding(&lab, std::slice::from_ref(&tree)));
     let published = BinaryCache::published(&lab, &cache, &key, &paths);
     lab.write(
         "profile",
-        format!("narfs-profile 1\n{}{}\n", paths[0], " 0-4294967295".repeat(1000)),
+        format!("narfs-profile 1\n{}{}\n", paths[0], " 0-4294967295".repeat(500_000)),
     );
     capped(&lab, &format!("narfs prefetch --profile profile --store {published} {key}")).ok();
     let offline = lab.mount(&format!("--store {published} {key} --offline"));
-    offline.assert_holds(&paths[0], &Tree::file(noise(1, MIB)));
+    offline.assert_holds(&paths[0], &tree);
 }
 
 #[test]
@@ -91,5 +100,88 @@ fn an_index_beyond_its_limits_is_passed_over_even_with_a_good_signature() {
         assert_eq!(mount.log().contains("invalid index"), number > 0, "{}", mount.log());
         assert_eq!(mount.log().contains("WARN"), number > 0);
         assert!(peak_memory(mount.worker()) < 64 * MIB);
+    }
+}
+
+#[test]
+fn a_narinfo_beyond_a_limit_is_refused() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let path = &paths[0];
+    let many_keys: String = (0..500_000).map(|number| format!("x\nKey{number}: ")).collect();
+    for (field, value, limit) in [
+        ("Key", many_keys, "64 KiB"),
+        ("Sig", "x".repeat(MIB), "64 KiB"),
+        ("StorePath", "/a".repeat(4000), "4096"),
+        ("References", format!("{}-{}", path.hash(), "x".repeat(212)), "211"),
+        ("References", "x".repeat(9 * MIB), "8388608"),
+        ("NarSize", "34359738369".into(), "32 GiB"),
+    ] {
+        let changed = cache.duplicate();
+        changed.set_field(path, field, &value);
+        capped(&lab, &format!("narfs prefetch {path} --store {changed} {key}")).fails(1, &[limit]);
+    }
+}
+
+#[test]
+fn a_nar_beyond_a_limit_is_refused() {
+    let lab = Lab::new();
+    let open = words(&[b"(", b"type", b"directory", b"entry", b"(", b"name"]);
+    let level = [open.clone(), words(&[b"a", b"node"])].concat();
+    for (nar, limit) in [
+        ([open, numbers(&[256])].concat(), "255"),
+        ([words(&[b"(", b"type", b"symlink", b"target"]), numbers(&[4096])].concat(), "4095"),
+        (level.repeat(100_000), "64 levels"),
+    ] {
+        lab.write("nar", [words(&[b"nix-archive-1"]), nar].concat());
+        capped(&lab, "narfs nar ls nar >/dev/null").fails(1, &[limit]);
+    }
+}
+
+#[test]
+fn an_endless_directory_is_refused_once_its_index_is_at_the_limit() {
+    let lab = Lab::new();
+    let head = words(&[b"nix-archive-1", b"(", b"type", b"directory"]);
+    let before = words(&[b"entry", b"(", b"name"]);
+    let after = words(&[b"node", b"(", b"type", b"symlink", b"target", &[b'x'; 4095], b")", b")"]);
+    // Twice the limit, since a growing buffer doubles.
+    let mut import = lab.shell("ulimit -d 655360; exec narfs import --store memory://");
+    let mut import = lab.spawn(import.stdin(std::process::Stdio::piped()));
+    let mut input = import.stdin();
+    input.write_all(&[numbers(&[1]), head].concat()).unwrap();
+    let entry =
+        |number| [&before[..], &words(&[format!("{number:08}").as_bytes()]), &after].concat();
+    let taken = (0..100_000).take_while(|&number| input.write_all(&entry(number)).is_ok()).count();
+    drop(input);
+    import.wait().fails(1, &["too many entries", "256 MiB"]);
+    assert!((64_000..67_000).contains(&taken), "{taken}");
+}
+
+#[test]
+fn a_request_that_would_take_more_memory_than_a_message_may_is_refused() {
+    let lab = Lab::new();
+    let mut server =
+        lab.shell("ulimit -d 524288; exec narfs serve --socket socket --store memory://");
+    let _server = lab.spawn(&mut server);
+    wait_until("it listens", || UnixStream::connect(lab.path("socket")).is_ok());
+    let outputs = format!("{}{}", path_named("x.drv"), "!a".repeat(500_000));
+    let set_options = [&[19][..], &[0; 12], &[1000]].concat();
+    for (request, item, limit) in [
+        (&[1][..], "/a".repeat(MIB), "1048576"),
+        (&[1], "/a".repeat(MIB / 2), "4096"),
+        (&[9, 1000], outputs, "268435456"),
+        (&set_options, "x".repeat(16 * MIB), "268435456"),
+    ] {
+        let mut stream = UnixStream::connect(lab.path("socket")).unwrap();
+        stream.set_read_timeout(Some(HANG_LIMIT)).unwrap();
+        stream
+            .write_all(&[numbers(&[0x6e697863, 0x123, 0, 0]), numbers(request)].concat())
+            .unwrap();
+        let item = words(&[item.as_bytes()]);
+        assert!((0..1000).any(|_| stream.write_all(&item).is_err()));
+        let mut answer = Vec::new();
+        // The server closed with our bytes unread, which ends the answer with a reset.
+        _ = stream.read_to_end(&mut answer);
+        assert_mentions(&String::from_utf8_lossy(&answer), &["limit", limit]);
     }
 }

@@ -84,3 +84,18 @@ fn every_command_has_a_man_page_and_completions() {
                   COMP_CWORD=2; _narfs narfs --cache-s mount; echo $COMPREPLY";
     assert_eq!(lab.finish(lab.command("bash -c").arg(script)).ok(), "--cache-size\n");
 }
+
+#[test]
+fn a_mount_refuses_a_pipe_as_a_file_that_it_must_read_again_and_other_commands_take_it() {
+    let lab = Lab::new();
+    lab.mkdir("mnt");
+    for flag in ["--config <(echo)", "--profile <(echo narfs-profile 1)", "--record /dev/stdout"] {
+        for command in ["mount mnt", "mount mnt --daemon", "run"] {
+            let last = if command == "run" { "true" } else { "" };
+            let line = format!("narfs {command} --store memory:// {flag} {last}");
+            lab.sh(&line).fails(2, &["/dev/", "pipe", "ordinary file"]);
+        }
+    }
+    let shown = lab.sh("narfs config show --config <(echo 'timeout = 7')").ok();
+    assert_mentions(&shown, &["timeout = 7s"]);
+}

@@ -4,6 +4,9 @@ use std::str::FromStr;
 
 use crate::{Hash, ParseError, PathInfo, Signature, StorePath};
 
+/// Offers are kept in memory, and all but the references is short or unsigned.
+const MAX_LEN_WITHOUT_REFERENCES: usize = 64 << 10;
+
 /// A binary cache's `<hash>.narinfo`: path info, and where the NAR is.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -35,12 +38,15 @@ impl FromStr for NarInfo {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let invalid = |reason: String| ParseError::unquoted("narinfo", reason);
         let mut fields = BTreeMap::<&str, &str>::new();
-        let mut signatures = Vec::new();
+        let (mut signatures, mut len) = (Vec::new(), 0);
         for (number, line) in (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty()) {
             let (key, value) = line
                 .split_once(':')
                 .ok_or_else(|| invalid(format!("line {number} is not `Key: value`")))?;
-            if key == "Sig" {
+            len += if key == "References" { 0 } else { line.len() };
+            if len > MAX_LEN_WITHOUT_REFERENCES {
+                return Err(invalid("references aside, it exceeds the limit of 64 KiB".into()));
+            } else if key == "Sig" {
                 signatures.push(Signature::from(value.trim().to_owned()));
             } else if let Some(earlier) = fields.insert(key, value.trim())
                 && !earlier.is_empty()

@@ -8,6 +8,8 @@ use crate::{ParseError, nixbase32};
 pub const STORE_DIR: &str = "/nix/store";
 
 const MAX_NAME_LEN: usize = 211;
+/// Before it is normalised. Linux allows no longer path.
+const MAX_TEXT_LEN: usize = 4096;
 
 /// `/nix/store/<hash>-<name>`. Paths sort as their text does.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,6 +58,9 @@ impl FromStr for StorePath {
 
     /// Like Nix, normalises `//`, `.`, `..` and a last `/` first.
     fn from_str(text: &str) -> Result<Self, ParseError> {
+        if text.len() > MAX_TEXT_LEN {
+            return Err(ParseError::new("store path", text, "the limit is 4096 bytes"));
+        }
         let mut parts = Vec::new();
         for part in text.split('/') {
             match part {

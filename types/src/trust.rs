@@ -5,6 +5,10 @@ use crate::{PathInfo, PublicKey, Signature};
 /// The largest NAR fetched on the strength of a content address, whose size nobody vouches for.
 pub const MAX_UNSIGNED_NAR_SIZE: u64 = 32 << 30;
 
+/// Each check hashes all the references again, and anyone can add false signatures.
+const MAX_CHECKED_SIGNATURES: usize = 16;
+const MAX_NAMED_SIGNERS: usize = 8;
+
 /// Decides whose word about a path counts.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -71,8 +75,10 @@ impl TrustPolicy {
             return Ok(Grounds::TrustedSource);
         }
         let fingerprint = info.fingerprint();
-        if info.signatures.iter().any(|signature| self.verifies(fingerprint.as_bytes(), signature))
-        {
+        let names_our_key =
+            |signature: &&Signature| self.keys.iter().any(|key| key.name() == signature.key_name());
+        let mut checked = info.signatures.iter().filter(names_our_key).take(MAX_CHECKED_SIGNATURES);
+        if checked.any(|signature| self.verifies(fingerprint.as_bytes(), signature)) {
             return Ok(Grounds::Signature);
         }
         match info.plausible_ca() {
@@ -89,7 +95,7 @@ impl TrustPolicy {
         if let Some(key) = self.keys.iter().find(|key| signers.contains(&key.name())) {
             Untrusted::BadSignature(key.name().to_owned())
         } else if !signers.is_empty() {
-            Untrusted::UnknownKeys(signers.join(", "))
+            Untrusted::UnknownKeys(signers[..signers.len().min(MAX_NAMED_SIGNERS)].join(", "))
         } else if info.ca.is_some() {
             Untrusted::FalseContentAddress
         } else {

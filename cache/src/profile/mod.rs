@@ -49,8 +49,17 @@ impl Profile {
     }
 }
 
-fn byte_range(pieces: &RangeInclusive<u32>) -> Range<u64> {
-    u64::from(*pieces.start()) * PIECE_LEN..(u64::from(*pieces.end()) + 1) * PIECE_LEN
+/// The bytes of these pieces, in order and each once, however often a profile lists them.
+fn byte_ranges(runs: &[RangeInclusive<u32>]) -> Vec<Range<u64>> {
+    let mut runs = runs.to_vec();
+    runs.sort_by_key(|run| *run.start());
+    let mut covered = 0;
+    let new_bytes = runs.iter().map(|run| {
+        let start = covered.max(u64::from(*run.start()) * PIECE_LEN);
+        covered = covered.max((u64::from(*run.end()) + 1) * PIECE_LEN);
+        start..covered
+    });
+    new_bytes.filter(|bytes| !bytes.is_empty()).collect()
 }
 
 impl FromStr for Profile {

@@ -1,12 +1,14 @@
 use std::ops::Range;
 
 use futures_util::{StreamExt, stream};
-
 use narfs_types::StorePath;
 
-use super::{Profile, byte_range};
+use super::{Profile, byte_ranges};
 use crate::frames::{Demand, FrameError};
 use crate::{Cache, FetchError, Wanted};
+
+/// Answers beyond this many would be forgotten before their turn.
+const MAX_ASKED_AHEAD: usize = 4096;
 
 impl Cache {
     /// Fetches what a profile lists, in its order and in parallel, giving way to callers who wait.
@@ -23,7 +25,7 @@ impl Cache {
         );
         let fetch = |number: usize| async move {
             let (path, pieces) = &profile.paths[number];
-            (path, self.fetch_ranges(path, pieces.iter().map(byte_range).collect()).await)
+            (path, self.fetch_ranges(path, byte_ranges(pieces)).await)
         };
         let mut fetches = stream::iter(0..profile.paths.len())
             .map(fetch)
@@ -49,6 +51,3 @@ impl Cache {
         }
     }
 }
-
-/// Answers beyond this many would be forgotten before their turn.
-const MAX_ASKED_AHEAD: usize = 4096;

@@ -7,6 +7,9 @@ use narfs_types::{ParseError, StorePath, StorePathName};
 use crate::Error;
 use crate::wire::{Decoder, Encoder, Wire};
 
+/// An output's name can take two bytes on the wire, so its memory is what counts against the limit.
+const MEMORY_FOR_A_NAME: u64 = 64;
+
 /// The name of a derivation's output, such as `out`.
 pub type OutputName = StorePathName;
 
@@ -90,7 +93,9 @@ impl Wire for DerivedPath {
     }
 
     async fn decode(input: &mut Decoder<'_>) -> Result<Self, Error> {
-        Ok(match input.read::<String>().await?.parse()? {
+        let text: String = input.read().await?;
+        input.spend(text.matches(['!', ',']).count() as u64 * MEMORY_FOR_A_NAME)?;
+        Ok(match text.parse()? {
             Self::Opaque(derivation)
                 if derivation.is_derivation() && input.version().minor() < 30 =>
             {

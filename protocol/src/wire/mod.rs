@@ -25,6 +25,8 @@ use crate::{Error, Version};
 
 /// The longest string that is read.
 pub const MAX_STRING_LEN: u64 = 64 << 20;
+/// The longest string that is read as a name, a path or another text that is parsed.
+pub const MAX_TEXT_LEN: u64 = 1 << 20;
 /// The most items that are read into one list, set or map.
 pub const MAX_COUNT: u64 = 4 << 20;
 /// The most bytes that are read for one message. A NAR or an upload is no part of a message.
@@ -134,7 +136,11 @@ impl<'a> Decoder<'a> {
 
     /// Reads a length, the bytes and their padding.
     pub async fn bytes(&mut self) -> Result<Bytes, Error> {
-        let len = self.number(MAX_STRING_LEN, "the length of a string").await?;
+        self.bytes_up_to(MAX_STRING_LEN).await
+    }
+
+    async fn bytes_up_to(&mut self, max_len: u64) -> Result<Bytes, Error> {
+        let len = self.number(max_len, "the length of a string").await?;
         let padded = len as usize + padding(len);
         self.spend(padded as u64)?;
         let mut bytes = Vec::new();
@@ -153,7 +159,8 @@ impl<'a> Decoder<'a> {
         Ok(bytes.into())
     }
 
-    fn spend(&mut self, count: u64) -> Result<(), Error> {
+    /// Counts `count` bytes against the limit on a message.
+    pub(crate) fn spend(&mut self, count: u64) -> Result<(), Error> {
         self.allowance = self.allowance.checked_sub(count).ok_or_else(|| {
             Error::Protocol(format!(
                 "a message is longer than the limit of {MAX_MESSAGE_LEN} bytes"

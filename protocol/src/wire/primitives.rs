@@ -2,7 +2,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
-use super::{Decoder, Encoder, MAX_COUNT, Wire};
+use super::{Decoder, Encoder, MAX_COUNT, MAX_TEXT_LEN, Wire};
 use crate::Error;
 
 macro_rules! integers {
@@ -137,7 +137,7 @@ impl Wire for String {
     }
 
     async fn decode(input: &mut Decoder<'_>) -> Result<Self, Error> {
-        Self::from_utf8(input.bytes().await?.into())
+        Self::from_utf8(input.bytes_up_to(MAX_TEXT_LEN).await?.into())
             .map_err(|_| Error::Protocol("a name or path is not UTF-8".into()))
     }
 }

@@ -103,3 +103,21 @@ fn a_secret_key_is_never_shown() {
         assert!(!shown.contains(&secret[5..20]), "{shown}");
     }
 }
+
+#[test]
+fn false_signatures_cost_a_bounded_number_of_checks_and_a_short_message() {
+    let key: narfs_types::SecretKey = "a:AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA7aie8zrakLWKjqNAqbw1zZTIVdx3iQ6Y6wEihi1naKQ==".parse().unwrap();
+    let path = "/nix/store/00000000000000000000000000000000-x".parse().unwrap();
+    let mut info = narfs_types::PathInfo::new(path, narfs_types::NarHash([0; 32]), 1);
+    let junk =
+        |name: String, number: usize| format!("{name}:++{number:04}{}==", "A".repeat(80)).into();
+    info.signatures.extend((0..1000).map(|number| junk(format!("K{number}"), 0)));
+    let policy = TrustPolicy::new(vec![key.public_key()]);
+    assert!(policy.judge(&info, false).unwrap_err().to_string().len() < 200);
+
+    info.sign(&key);
+    info.signatures.extend((0..15).map(|number| junk("a".into(), number)));
+    assert_eq!(policy.judge(&info, false), Ok(Grounds::Signature));
+    info.signatures.insert(junk("a".into(), 15));
+    assert_eq!(policy.judge(&info, false), Err(Untrusted::BadSignature("a".into())));
+}

@@ -1,0 +1,80 @@
+//! Real inputs for each target to start from.
+
+use std::path::PathBuf;
+
+use narfs_nar::IndexBuilder;
+
+/// A target's name, its function and its seeds.
+pub type Target = (&'static str, fn(&[u8]), Vec<Vec<u8>>);
+
+/// Every target. `None` if the public test files are missing.
+pub fn targets() -> Option<Vec<Target>> {
+    let nars = samples("nar/valid", "nar")?;
+    let values = samples("worker-protocol", "bin")?;
+    let narinfos = [samples("cache-real", "narinfo")?, samples("cache-ca", "narinfo")?].concat();
+    let urls = [
+        "host:8080/cache?priority=3&trusted=1",
+        "file:///cache?compression=xz",
+        "ssh-ng://me@::1%eth0?a=b",
+        "s3://bucket/prefix?endpoint=localhost:1&scheme=http&region=a",
+    ];
+    let urls = [samples("store-reference", "txt")?, urls.map(Into::into).to_vec()].concat();
+    let netrc = "login a password \"b\\\" c\" # d\ndefault macdef m";
+    let profile = "narfs-profile 1\n/nix/store/00000000000000000000000000000000-x 0 4-6 # y\n";
+    Some(vec![
+        ("local_index", crate::local_index, nars.iter().map(|it| local_index(it)).collect()),
+        ("signed_index", crate::signed_index, nars.iter().map(|it| signed_index(it)).collect()),
+        ("wire_client", crate::wire_client, responses(&values)),
+        ("wire_server", crate::wire_server, requests(&values)),
+        ("nar", crate::nar, nars),
+        ("export", crate::export, samples("export", "export")?),
+        ("framed", crate::framed, vec![numbers(&[8, 7, 16, 7, 7, 0])]),
+        ("pulled", crate::pulled, vec![numbers(&[8, 7, 1, 7, 0])]),
+        ("narinfo", crate::narinfo, narinfos),
+        ("nix_conf", crate::nix_conf, samples("nix-conf", "conf")?),
+        ("store_url", crate::store_url, urls),
+        ("netrc", crate::netrc, vec![netrc.into()]),
+        ("profile", crate::profile, vec![profile.into()]),
+    ])
+}
+
+fn samples(dir: &str, extension: &str) -> Option<Vec<Vec<u8>>> {
+    let read = |file: PathBuf| std::fs::read(file).expect("the test data is readable");
+    Some(
+        narfs_test_data::files(&narfs_test_data::find(dir)?, extension)
+            .into_iter()
+            .map(read)
+            .collect(),
+    )
+}
+
+fn numbers(numbers: &[u64]) -> Vec<u8> {
+    numbers.iter().flat_map(|number| number.to_le_bytes()).collect()
+}
+
+fn local_index(nar: &[u8]) -> Vec<u8> {
+    let index = crate::build_index(IndexBuilder::default(), nar, 4096);
+    let [nodes, strings] = index.as_parts();
+    [&(nodes.len() as u16).to_le_bytes(), nodes, strings].concat()
+}
+
+fn signed_index(nar: &[u8]) -> Vec<u8> {
+    let tree = crate::build_index(IndexBuilder::default(), nar, 4096);
+    let table = [&(1u32 << 20).to_le_bytes()[..], &[1, 0, 0, 0], &[0; 32]].concat();
+    let skeleton = tree.write_skeleton(Vec::new()).expect("a Vec takes any bytes");
+    [numbers(&[nar.len() as u64]), table, skeleton].concat()
+}
+
+fn responses(values: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let at_versions =
+        |value: &Vec<u8>| [29, 37].map(|minor| [&[minor][..], &numbers(&[1]), value].concat());
+    let greeting = numbers(&[0x120, 0x616c7473, 0x616c7473, 0, 0x64617461, 9, 0x616c7473, 0]);
+    values.iter().flat_map(at_versions).chain([greeting]).collect()
+}
+
+fn requests(values: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let as_operations = |value: &Vec<u8>| {
+        [9, 26, 39, 42].map(|code| [&numbers(&[0x123, 0, 0, code])[..], value].concat())
+    };
+    values.iter().flat_map(as_operations).collect()
+}
