@@ -19,6 +19,9 @@ def accepts(path: Path) -> bool:
 
 def nix_daemon(lab: Lab, root: Path) -> str:
     """Serves the store at `root` until the lab closes, and returns its URL."""
+    # Two connections that both set a new database up can find it half written.
+    if not (root / "nix/var/nix/db/schema").exists():
+        lab.run("nix-store", "--store", root, "--init")
     path = socket_path(lab)
     env = {"NIX_DAEMON_SOCKET_PATH": str(path)}
     lab.keep_running("nix-daemon", "--store", root, env=env, ready=lambda: accepts(path))

@@ -12,6 +12,17 @@ from .truth import Truth
 
 Scenario = Callable[[Lab, Truth, Tally, Random, float], None]
 
+# Each kind of source, and each kind of fault, at least once.
+SHORT = (
+    "daemon: failing source",
+    "s3: failing source",
+    "published: failing source",
+    "http: crowd, kills, damage",
+    "file: full disk",
+    "file: killed uploads",
+    "file: killed publishing",
+)
+
 
 def scenarios() -> dict[str, Scenario]:
     found: dict[str, Scenario] = {}

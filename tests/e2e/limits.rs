@@ -115,7 +115,6 @@ fn a_narinfo_beyond_a_limit_is_refused() {
         ("StorePath", "/a".repeat(4000), "4096"),
         ("References", format!("{}-{}", path.hash(), "x".repeat(212)), "211"),
         ("References", "x".repeat(9 * MIB), "8388608"),
-        ("NarSize", "34359738369".into(), "32 GiB"),
     ] {
         let changed = cache.duplicate();
         changed.set_field(path, field, &value);
@@ -184,4 +183,15 @@ fn a_request_that_would_take_more_memory_than_a_message_may_is_refused() {
         _ = stream.read_to_end(&mut answer);
         assert_mentions(&String::from_utf8_lossy(&answer), &["limit", limit]);
     }
+}
+
+#[test]
+fn an_unsigned_path_that_announces_more_than_32_gib_is_refused_before_its_nar_is_read() {
+    let lab = Lab::new();
+    let cache = BinaryCache::at(&lab, "cache");
+    lab.write("file", "contents");
+    let path = lab.run(&format!("narfs add file --store {cache}")).ok().trim().parse().unwrap();
+    cache.set_field(&path, "NarSize", &((32u64 << 30) + 1).to_string());
+    std::fs::remove_file(cache.nar_file(&path)).unwrap();
+    capped(&lab, &format!("narfs prefetch {path} --store {cache}")).fails(1, &["32 GiB"]);
 }

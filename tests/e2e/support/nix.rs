@@ -139,6 +139,10 @@ impl NixStore {
     }
 
     pub fn daemon_at(&self, socket: &str) -> Daemon {
+        // Two connections that both set a new database up can find it half written.
+        if !self.lab.exists(&format!("{}/nix/var/nix/db/schema", self.root)) {
+            self.sh("nix-store --init").ok();
+        }
         let mut command = self.nix.shell(&self.lab, "exec nix-daemon");
         command.env("NIX_REMOTE", &self.root).env("NIX_DAEMON_SOCKET_PATH", socket);
         let process = self.lab.spawn(&mut command);
