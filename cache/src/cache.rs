@@ -9,6 +9,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::disk::Folder;
 use crate::fetch::Flights;
+use crate::frames::Appetite;
 use crate::housekeeping::Housekeeping;
 use crate::infos::RecentInfos;
 use crate::open_entries::OpenEntries;
@@ -78,6 +79,7 @@ pub(crate) struct Shared {
     pub open: Mutex<OpenEntries>,
     pub recent_infos: Mutex<RecentInfos>,
     pub flights: Flights,
+    pub appetite: Appetite,
     pub housekeeping: Housekeeping,
     /// Work that nobody waits for, but that should be over before the process is.
     pub unfinished: TaskTracker,
@@ -101,6 +103,7 @@ impl Cache {
             open: Mutex::default(),
             recent_infos: Mutex::new(RecentInfos::unbounded()),
             flights: Flights::default(),
+            appetite: Appetite::default(),
             housekeeping: Housekeeping::default(),
             unfinished: TaskTracker::new(),
         })))

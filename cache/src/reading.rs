@@ -79,7 +79,10 @@ impl Cache {
                 reader.read_at(offset, len).inspect_err(|error| cache.drop_damaged(&reader, error))
             });
             match read.await {
-                Ok(bytes) => return Ok(bytes),
+                Ok(bytes) => {
+                    entry.count_served(bytes.len());
+                    return Ok(bytes);
+                }
                 Err(error) if repairs.next().is_none() => {
                     return Err(self.give_up(&same_build.path, vec![format!("the cache: {error}")]));
                 }

@@ -1,6 +1,7 @@
 """Whether time and memory grow faster than the work."""
 
 import os
+import statistics
 import time
 from collections.abc import Callable, Iterator
 
@@ -9,12 +10,12 @@ from harness.lab import Lab, expect, remove
 from harness.mount import mounted, prefetch
 from harness.servers import nix_daemon
 
-from .report import MIB, Row, at_most, duration, number
+from .report import MIB, Row, at_most, number, time_ratio
 from .timing import timed
 from .walker import Walker
 
-# The seconds and peak bytes of each thing that was measured at one size.
-Costs = dict[str, tuple[float, int]]
+# The seconds and narfs's peak bytes of each thing that was measured at one size.
+Costs = dict[str, tuple[float, int | None]]
 
 
 def measure(lab: Lab) -> Iterator[Row]:
@@ -24,50 +25,70 @@ def measure(lab: Lab) -> Iterator[Row]:
     yield from compare(lab, one_folder, 100_000, "entries")
 
 
-def compare(lab: Lab, job: Callable[[Lab, int], Costs], size: int, unit: str) -> Iterator[Row]:
-    usual, large = job(lab, size), job(lab, 10 * size)
-    for what, (seconds, memory) in large.items():
-        title, (less_time, less_memory) = f"{what}; {10 * size:,} {unit}, {size:,}", usual[what]
-        shown = duration(seconds), duration(less_time)
-        yield Row(title, seconds / less_time, "× the time", at_most(10), *shown)
-        shown = f"{number(memory / MIB)} MiB", f"{number(less_memory / MIB)} MiB"
-        yield Row(title, memory / less_memory, "× the memory", at_most(10), *shown)
+def compare(
+    lab: Lab, prepare: Callable[[Lab, int], Callable[[], Costs]], size: int, unit: str
+) -> Iterator[Row]:
+    jobs = prepare(lab, size), prepare(lab, 10 * size)
+    usual, large = zip(*([job() for job in jobs] for _ in range(lab.rounds)), strict=True)
+    for what, (_, is_ours) in large[0].items():
+        title = f"{what}; {10 * size:,} {unit}, {size:,}"
+        more, less = (statistics.median(run[what][0] for run in runs) for runs in (large, usual))
+        yield time_ratio(title, more, less, at_most(10) if is_ours else None)
+        if is_ours:
+            more, less = (max(run[what][1] or 0 for run in runs) for runs in (large, usual))
+            shown = f"{number(more / MIB)} MiB", f"{number(less / MIB)} MiB"
+            yield Row(title, more / less, "× the memory", at_most(10), *shown)
 
 
-def closure(lab: Lab, count: int) -> Costs:
+def closure(lab: Lab, count: int) -> Callable[[], Costs]:
     root, top = synthetic.many_paths(lab, count)
-    cache, peak = lab.path("cache"), lab.path("peak")
-    command = [lab.narfs, "prefetch", "--closure", top, "--cache-dir", cache]
-    command += ["--store", nix_daemon(lab, root)]
-    os.sync()
-    seconds = timed(lab.run, "time", "--format=%M", "--output", peak, *command)
-    with mounted(lab, cache, "--offline") as mount:
-        expect("paths fetched", len(list(mount.point.iterdir())), count)
-    return {"`prefetch --closure`": (seconds, int(peak.read_text()) << 10)}
+    daemon = nix_daemon(lab, root)
+
+    def job() -> Costs:
+        cache, peak = lab.path("cache"), lab.path("peak")
+        command = [lab.narfs, "prefetch", "--closure", top, "--cache-dir", cache, "--store", daemon]
+        os.sync()
+        seconds = timed(lab.run, "time", "--format=%M", "--output", peak, *command)
+        with mounted(lab, cache, "--offline") as mount:
+            expect("paths fetched", len(list(mount.point.iterdir())), count)
+        return {"`prefetch --closure`": (seconds, int(peak.read_text()) << 10)}
+
+    return job
 
 
-def full_cache(lab: Lab, count: int) -> Costs:
+def full_cache(lab: Lab, count: int) -> Callable[[], Costs]:
     root, top = synthetic.many_paths(lab, count)
     cache, name = lab.path("cache"), synthetic.store_name("part-0")
     prefetch(lab, cache, top, "--store", nix_daemon(lab, root))
-    os.sync()
-    costs: Costs = {}
-    start = time.perf_counter()
-    with mounted(lab, cache, "--offline") as mount:
-        expect("a cached file", (mount.point / name).read_text(), name)
-        costs["mount and read a file"] = time.perf_counter() - start, mount.peak_memory()
+
+    def job() -> Costs:
+        os.sync()
+        costs: Costs = {}
         start = time.perf_counter()
-        listing = lab.run("ls", "-U", mount.point)
-        costs["list the root"] = time.perf_counter() - start, mount.peak_memory()
-        expect("paths listed", len(listing.split()), count)
-    return costs
+        with mounted(lab, cache, "--offline") as mount:
+            expect("a cached file", (mount.point / name).read_text(), name)
+            costs["mount and read a file"] = time.perf_counter() - start, mount.peak_memory()
+            start = time.perf_counter()
+            listing = lab.run("ls", "-U", mount.point)
+            costs["list the root"] = time.perf_counter() - start, mount.peak_memory()
+            expect("paths listed", len(listing.split()), count)
+        native = timed(lab.run, "find", cache / "paths", "-size", "0")
+        return costs | {"no narfs: `find` over the cache folder": (native, None)}
+
+    return job
 
 
-def one_folder(lab: Lab, count: int) -> Costs:
+def one_folder(lab: Lab, count: int) -> Callable[[], Costs]:
     root, names = synthetic.many_entries(lab, paths=1, folders=1, files=count)
-    walker, cache = Walker(lab, root / "nix/store", names), lab.path("cache")
-    walker.walk("stat", root / "nix/store")
-    with mounted(lab, cache, "--store", nix_daemon(lab, root)) as mount:
-        seconds, memory = walker.walk("stat", mount.point), mount.peak_memory()
-    remove(cache)
-    return {"fetch and stat one folder": (seconds, memory)}
+    files, daemon = root / "nix/store", nix_daemon(lab, root)
+    walker = Walker(lab, files, names)
+    walker.walk("stat", files)
+
+    def job() -> Costs:
+        with mounted(lab, cache := lab.path("cache"), "--store", daemon) as mount:
+            ours = walker.walk("stat", mount.point), mount.peak_memory()
+        remove(cache)
+        native = walker.walk("stat", files), None
+        return {"fetch and stat one folder": ours, "no narfs: stat that folder": native}
+
+    return job

@@ -15,6 +15,9 @@ use super::Partial;
 use super::layout::{self, BLOCK_LEN, SUM_LEN, Summary, Tail};
 use crate::NarCheck;
 
+/// About what a node takes in a NAR, beside its contents.
+const NAR_BYTES_FOR_A_NODE: u64 = 200;
+
 /// A verified store path, open for reading. It stays readable even if it is evicted meanwhile.
 #[derive(Debug)]
 pub struct Entry {
@@ -24,6 +27,8 @@ pub struct Entry {
     frames: Option<Partial>,
     /// When its use was last noted on disk, in seconds since 1970.
     touched_at: AtomicU64,
+    /// How much callers have read of it.
+    served: AtomicU64,
 }
 
 impl Entry {
@@ -33,7 +38,7 @@ impl Entry {
             .as_ref()
             .map(|proof| Partial::load(&file, proof, summary.info.nar_size))
             .transpose()?;
-        Ok(Self { file, summary, index, frames, touched_at: AtomicU64::new(0) })
+        Ok(Self { file, summary, index, frames, touched_at: 0.into(), served: 0.into() })
     }
 
     pub(super) fn load(file: File) -> io::Result<Self> {
@@ -69,7 +74,19 @@ impl Entry {
                 _ => Err(io::ErrorKind::WouldBlock.into()),
             }
         };
-        self.read_checked(range, buffer, read).ok().map(|found| &buffer[found])
+        let found = self.read_checked(range, buffer, read).ok()?;
+        self.count_served(found.len());
+        Some(&buffer[found])
+    }
+
+    pub(crate) fn count_served(&self, len: usize) {
+        self.served.fetch_add(len as u64, Ordering::Relaxed);
+    }
+
+    /// Whether callers have read nearly as much as its files hold.
+    pub(crate) fn is_mostly_read(&self) -> bool {
+        let framing = NAR_BYTES_FOR_A_NODE * u64::from(self.summary.node_count);
+        self.served.load(Ordering::Relaxed) > self.info().nar_size.saturating_sub(framing) / 8 * 7
     }
 
     /// Reads the blocks around `range` into `buffer`, checks them, and says where `range` lies.

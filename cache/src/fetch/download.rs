@@ -81,6 +81,9 @@ impl Cache {
             io::Result::Ok(cache.adopt(entry, is_kept))
         });
         let entry = stored.await?;
+        if in_part {
+            self.0.appetite.note(&entry);
+        }
         tracing::debug!("fetched {} from {}", info.path, source.name());
         self.0.stats.counts.lock().paths_fetched += 1;
         self.write_through(&candidate.route, info);

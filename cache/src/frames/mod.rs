@@ -1,5 +1,6 @@
 //! Fetching only the frames that are read, from a cache that has signed indexes.
 
+mod appetite;
 mod opening;
 mod run;
 mod schedule;
@@ -8,6 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use appetite::Appetite;
 pub use schedule::Schedule;
 
 use crate::disk::Partial;
@@ -17,6 +19,9 @@ use schedule::Plan;
 
 /// A run that fails before our frame says nothing of that frame, so we ask again, but not for ever.
 const MAX_PLANS: usize = 4;
+
+/// While whole paths are being read, bytes ahead are this many times as likely to be of use.
+const WHOLE_PATHS_FACTOR: u64 = 8;
 
 /// Why frames did not arrive.
 #[derive(Debug, Clone)]
@@ -98,6 +103,12 @@ impl Cache {
         Ok(())
     }
 
+    /// How many bytes are worth fetching on a guess, to spare one request to `source`.
+    fn worth_of_a_round_trip(&self, source: &str) -> u64 {
+        let factor = if self.0.appetite.is_for_whole_paths() { WHOLE_PATHS_FACTOR } else { 1 };
+        self.0.stats.link(source).round_trip_bytes().saturating_mul(factor)
+    }
+
     /// Starts what is not under way yet, and says which run brings each missing frame.
     fn start_runs(
         &self,
@@ -121,14 +132,11 @@ impl Cache {
         }
         let plan = Plan { table: &partial.table, present: &present, missing: &missing };
         let wanted = match demand {
-            Demand::Read(file) => {
-                let link = self.0.stats.link(&entry.summary().source);
-                schedule.with_read_ahead(
-                    &plan,
-                    partial.table.covering(file.clone()),
-                    link.round_trip_bytes(),
-                )
-            }
+            Demand::Read(file) => schedule.with_read_ahead(
+                &plan,
+                partial.table.covering(file.clone()),
+                self.worth_of_a_round_trip(&entry.summary().source),
+            ),
             Demand::Exact | Demand::Background => missing.clone(),
         };
         for frames in schedule.requests(&plan, wanted) {

@@ -14,11 +14,15 @@ impl Cache {
         claim: &Arc<Claim>,
         candidate: &Arc<Candidate>,
     ) -> Result<Option<Entry>, DownloadError> {
-        let (Some(index), Some((_, narinfo))) =
-            (self.0.sources.index_of(candidate).await, candidate.published())
-        else {
+        let Some((_, narinfo)) = candidate.published() else { return Ok(None) };
+        let affordable = self.worth_of_a_round_trip(candidate.route.source.name());
+        if self.0.appetite.is_for_whole_paths()
+            && narinfo.file_size.unwrap_or(narinfo.info.nar_size) <= affordable
+            && !candidate.has_index_ready()
+        {
             return Ok(None);
-        };
+        }
+        let Some(index) = self.0.sources.index_of(candidate).await else { return Ok(None) };
         let (claim, found, nar_url) = (claim.clone(), candidate.clone(), narinfo.url.clone());
         let opened = self.blocking(move |cache| {
             let (index, info) = (index?, found.info());

@@ -15,6 +15,10 @@ impl Candidate {
         self.offer.info()
     }
 
+    pub fn has_index_ready(&self) -> bool {
+        self.index.try_lock().is_ok_and(|index| index.is_some())
+    }
+
     /// Its cache and its narinfo, if that names an index.
     pub fn published(&self) -> Option<(&BinaryCache, &NarInfo)> {
         let Offer::NarInfo(narinfo) = &self.offer else { return None };

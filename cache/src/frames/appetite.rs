@@ -1,0 +1,33 @@
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use crate::Entry;
+
+const REMEMBERED: usize = 4;
+/// One exception is allowed, since some paths hold only links.
+const READ_THROUGH: usize = 3;
+
+/// Whether programs are reading whole paths, as a copy or a search does, or picking at them.
+#[derive(Default)]
+pub struct Appetite {
+    latest: Mutex<VecDeque<Weak<Entry>>>,
+}
+
+impl Appetite {
+    /// Notes a path that was fetched because a program touched it.
+    pub fn note(&self, entry: &Arc<Entry>) {
+        let mut latest = self.latest.lock();
+        latest.push_front(Arc::downgrade(entry));
+        // The newest has had no time to be read.
+        latest.truncate(REMEMBERED + 1);
+    }
+
+    /// Whether the latest paths were read to the end, so that the next one likely will be.
+    pub fn is_for_whole_paths(&self) -> bool {
+        let latest = self.latest.lock();
+        latest.iter().filter_map(Weak::upgrade).filter(|entry| entry.is_mostly_read()).count()
+            >= READ_THROUGH
+    }
+}
