@@ -10,7 +10,7 @@ use super::Sources;
 /// Lets the request that a program waits for take the open connection, before guesses open more.
 const HEAD_START: Duration = Duration::from_millis(2);
 /// A path with more references than this is a collection, of which little will be used.
-const MAX_LOOKAHEAD_REFERENCES: usize = 256;
+const MAX_LOOKAHEAD_REFERENCES: usize = 64;
 /// The index of a larger NAR may be too large to fetch on a guess.
 const MAX_INDEXED_AHEAD: u64 = 256 << 20;
 
