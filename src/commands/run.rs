@@ -1,17 +1,18 @@
 //! This process becomes the command, so that its id, signals, terminal and exit code are the
 //! command's own. A supervisor outside the namespace serves the store until the namespace is gone.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use narfs_fs::{Channel, Connection, MountPoint, SessionOptions};
 use narfs_sandbox::{Overlay, SOCKET, Sandbox};
 use narfs_types::StorePath;
+use rustix::fs::Access;
 use rustix::process::{getegid, geteuid};
 
 use crate::flags::{ProfileFlags, StoreFlags, parse_store_path};
@@ -62,16 +63,16 @@ pub fn run(args: Args) -> Result<()> {
 
 fn become_command(args: &Args) -> Result<()> {
     narfs_fs::open_device()?;
-    let mut command = Command::new(&args.command[0]);
-    command.args(&args.command[1..]);
+    let overlay = args.overlay.as_deref().map(Overlay::open).transpose()?;
+    let for_nix = overlay.iter().flat_map(Overlay::nix_environment);
+    let mut environment = Vec::from_iter(for_nix.map(|(name, value)| (name, value.into())));
     if !args.paths.is_empty() {
-        let bins = args.paths.iter().map(|path| PathBuf::from(format!("{path}/bin")));
+        let bins = args.paths.iter().map(bin_of);
         let inherited =
             std::env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
-        command.env("PATH", std::env::join_paths(bins.chain(std::env::split_paths(&inherited)))?);
+        let all = std::env::join_paths(bins.chain(std::env::split_paths(&inherited)))?;
+        environment.push(("PATH", all));
     }
-    let overlay = args.overlay.as_deref().map(Overlay::open).transpose()?;
-    command.envs(overlay.iter().flat_map(Overlay::nix_environment));
     let lock = overlay.as_ref().map(|overlay| overlay.lock().try_clone_to_owned()).transpose()?;
 
     let (supervisor, theirs) = Channel::pair()?;
@@ -87,8 +88,36 @@ fn become_command(args: &Args) -> Result<()> {
     supervisor.outcome()?;
     sandbox.finish()?;
 
-    let error = command.exec();
-    eprintln!("narfs: cannot run {}: {error}", args.command[0].display());
+    let name = &args.command[0];
+    let program = find_program(&args.paths, name)?.unwrap_or_else(|| name.into());
+    let error = Command::new(&program).arg0(name).args(&args.command[1..]).envs(environment).exec();
+    let is_missing = error.kind() == ErrorKind::NotFound;
+    if is_missing && program.is_absolute() && program.is_file() {
+        eprintln!("narfs: cannot run {}: its interpreter or loader is missing", program.display());
+    } else {
+        eprintln!("narfs: cannot run {}: {error}", program.display());
+    }
     // The codes that a shell gives.
-    std::process::exit(if error.kind() == ErrorKind::NotFound { 127 } else { 126 })
+    std::process::exit(if is_missing { 127 } else { 126 })
+}
+
+fn bin_of(path: &StorePath) -> PathBuf {
+    format!("{path}/bin").into()
+}
+
+/// `exec` would pass over an absent path or a program with no loader, and run the host's instead.
+fn find_program(paths: &[StorePath], name: &OsStr) -> Result<Option<PathBuf>> {
+    if name.as_encoded_bytes().contains(&b'/') {
+        return Ok(None);
+    }
+    for path in paths {
+        if !std::fs::exists(path.to_string()).with_context(|| format!("--path {path}"))? {
+            bail!("--path {path}: no configured store has it");
+        }
+        let program = bin_of(path).join(name);
+        if program.is_file() && rustix::fs::access(&program, Access::EXEC_OK).is_ok() {
+            return Ok(Some(program));
+        }
+    }
+    Ok(None)
 }

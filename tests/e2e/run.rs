@@ -40,6 +40,29 @@ fn path_puts_each_bin_on_the_path_in_order() {
 }
 
 #[test]
+fn the_hosts_program_does_not_stand_in_for_one_that_is_absent_or_has_no_loader() {
+    let lab = need!(Lab::as_root());
+    let absent = path_named("absent");
+    let script = Tree::program(format!("#!{absent}/bin/sh\n"));
+    let package = Tree::dir([("bin", Tree::dir([("true", script)]))]);
+    let Upstream { cache, key, paths, .. } = need!(Upstream::holding(&lab, &[package]));
+    let (user, run) = (User::of(&lab), format!("narfs run --store {cache} {key}"));
+    user.sh(&format!("{run} --path {absent} -- true"))
+        .fails(1, &[&absent.to_string(), "no configured store"]);
+    user.sh(&format!("{run} --path {} -- true", paths[0])).fails(127, &["/bin/true", "loader"]);
+    assert_eq!(user.sh(&format!("{run} --path {} -- echo host", paths[0])).ok(), "host\n");
+}
+
+#[test]
+fn a_failure_to_start_is_always_explained() {
+    let lab = need!(Lab::as_root());
+    lab.write("taken/notes", "");
+    for _ in 0..20 {
+        lab.run("narfs run --store memory:// --cache-dir taken -- true").fails(1, &["taken"]);
+    }
+}
+
+#[test]
 fn files_directory_identity_environment_and_input_are_as_without_it() {
     let lab = need!(Lab::as_root());
     let (user, run, _) = need!(rig(&lab));
