@@ -3,6 +3,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
+use rustix::io::Errno;
 use rustix::net::{
     self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, SocketFlags, SocketType, sockopt,
@@ -51,14 +52,17 @@ impl Channel {
         let (mut message, mut space) =
             (vec![0; MAX_MESSAGE_LEN], [MaybeUninit::uninit(); CONTROL_LEN]);
         let mut control = RecvAncillaryBuffer::new(&mut space);
-        let received = rustix::io::retry_on_intr(|| {
-            net::recvmsg(
-                &self.0,
-                &mut [IoSliceMut::new(&mut message)],
-                &mut control,
-                RecvFlags::CMSG_CLOEXEC,
-            )
-        })?;
+        let mut receive = || {
+            let mut message = [IoSliceMut::new(&mut message)];
+            rustix::io::retry_on_intr(|| {
+                net::recvmsg(&self.0, &mut message, &mut control, RecvFlags::CMSG_CLOEXEC)
+            })
+        };
+        let received = match receive() {
+            // Said once if the other end left a message unread. Its own last words come after.
+            Err(Errno::CONNRESET) => receive(),
+            received => received,
+        }?;
         if received.bytes == 0 {
             return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the process ended"));
         }
@@ -102,5 +106,20 @@ impl From<Channel> for OwnedFd {
 impl From<Channel> for std::process::Stdio {
     fn from(channel: Channel) -> Self {
         channel.0.into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_words_of_an_end_that_left_a_message_unread_arrive() {
+        let (ours, theirs) = Channel::pair().unwrap();
+        ours.send(b"unread", &[]).unwrap();
+        theirs.report(Err("the reason".into())).unwrap();
+        drop(theirs);
+        assert_eq!(ours.outcome().unwrap_err().to_string(), "the reason");
+        assert_eq!(ours.outcome().unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
     }
 }
