@@ -211,3 +211,14 @@ fn a_cached_path_is_judged_anew_unless_its_source_was_trusted() {
         }
     }
 }
+
+#[test]
+fn a_daemon_that_narfs_started_does_not_keep_the_mount_alive() {
+    let (lab, nix) = (need!(Lab::as_root()), need!(Nix::any()));
+    let store = nix.store(&lab);
+    let path = store.add("hello", &package());
+    let mut mount = lab.mount(&format!("--store {}&trusted=true", store.over_ssh("localhost")));
+    mount.assert_holds(&path, &package());
+    lab.run(&format!("umount {}", mount.dir)).ok();
+    mount.process.wait().ok();
+}

@@ -1,5 +1,5 @@
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use narfs_protocol::Error;
@@ -15,6 +15,8 @@ pub type Client = narfs_protocol::Client<Watched<Input>, Watched<Output>>;
 /// sshd starts to drop connections when ten are logging in at once.
 const MAX_CONNECTING: usize = 8;
 const FIRST_VERSION_WITH_NARS: u8 = 18;
+/// A nix-daemon that root starts copies the mount table, and its copy keeps our mount alive.
+const CHILD_IDLE_LIMIT: Duration = Duration::from_secs(1);
 
 /// The connections to one daemon. Each does one thing at a time, and a spoiled one is never reused.
 pub struct Pool {
@@ -22,7 +24,14 @@ pub struct Pool {
     timeout: Duration,
     places: Arc<Semaphore>,
     connecting: Semaphore,
-    idle: Mutex<Vec<(Client, Option<Process>)>>,
+    idle: Mutex<Idle>,
+}
+
+#[derive(Default)]
+struct Idle {
+    /// Each with the time since when, oldest first.
+    connections: Vec<(Client, Option<Process>, Instant)>,
+    is_being_swept: bool,
 }
 
 /// A connection's place in the pool.
@@ -62,7 +71,7 @@ impl Pool {
         let place = self.places.clone().acquire_owned().await.map_err(StoreError::permanent)?;
         let mut lease =
             Lease { pool: self.clone(), process: None, is_reused: false, _place: place };
-        if let Some((client, process)) = self.idle.lock().pop() {
+        if let Some((client, process, _)) = self.idle.lock().connections.pop() {
             return Ok((client, Lease { process, is_reused: true, ..lease }));
         }
         let connected = async {
@@ -96,21 +105,41 @@ impl Pool {
 
 impl Lease {
     pub fn give_back(self, client: Client) {
-        if !client.is_spoiled() {
-            self.pool.idle.lock().push((client, self.process));
+        if client.is_spoiled() {
+            return;
+        }
+        let is_local_child = self.process.is_some() && self.pool.address.is_local();
+        let mut idle = self.pool.idle.lock();
+        idle.connections.push((client, self.process, Instant::now()));
+        if is_local_child && !std::mem::replace(&mut idle.is_being_swept, true) {
+            tokio::spawn(sweep(Arc::downgrade(&self.pool)));
         }
     }
 
     pub fn explain(&self, error: Error) -> StoreError {
         if is_hangup(&error) {
             // Whatever ended this connection has most likely ended the idle ones too.
-            self.pool.idle.lock().clear();
+            self.pool.idle.lock().connections.clear();
         }
         match self.process.as_ref().map(Process::last_words).filter(|words| !words.is_empty()) {
             Some(words) if is_hangup(&error) => {
                 StoreError::transient(format_args!("{error}: {words}"))
             }
             _ => error.into(),
+        }
+    }
+}
+
+/// Closes the connections that have been idle too long, until none is left.
+async fn sweep(pool: Weak<Pool>) {
+    loop {
+        tokio::time::sleep(CHILD_IDLE_LIMIT).await;
+        let Some(pool) = pool.upgrade() else { return };
+        let mut idle = pool.idle.lock();
+        idle.connections.retain(|(_, _, since)| since.elapsed() < CHILD_IDLE_LIMIT);
+        if idle.connections.is_empty() {
+            idle.is_being_swept = false;
+            return;
         }
     }
 }
