@@ -123,3 +123,13 @@ fn a_stalled_fetch_that_a_program_waits_for_does_not_starve_the_profile() {
     daemon.repair(&hanging);
     reader.wait().ok();
 }
+
+#[test]
+fn recording_does_not_overwrite_a_file_that_is_no_profile() {
+    let lab = Lab::new();
+    let dir = lab.mkdir("mnt");
+    lab.write("job.sh", "echo precious\n");
+    lab.run("narfs mount mnt --store memory:// --record job.sh").fails(1, &["job.sh", "remove it"]);
+    assert_eq!(lab.read("job.sh"), "echo precious\n");
+    assert!(!is_mounted(&dir));
+}

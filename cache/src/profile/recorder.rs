@@ -27,8 +27,13 @@ struct Log {
 }
 
 impl Recorder {
-    /// Makes `file` an empty profile.
+    /// Makes `file` an empty profile, unless it holds something other than a profile.
     pub fn create_file(file: &Path) -> io::Result<()> {
+        let has_contents = file.metadata().is_ok_and(|it| it.is_file() && it.len() > 0);
+        if has_contents && Profile::read(file).is_err() {
+            let reason = "it holds no profile that narfs can read; remove it, or name another file";
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, reason));
+        }
         fs::write(file, format!("{HEADER} {VERSION}\n"))
     }
 
