@@ -14,7 +14,10 @@ use crate::Channel;
 
 /// A folder that is fit to be mounted on.
 #[derive(Debug)]
-pub struct MountPoint(PathBuf);
+pub struct MountPoint {
+    path: PathBuf,
+    source: String,
+}
 
 /// A mount that we made. Dropping this leaves it in place.
 #[derive(Debug)]
@@ -37,17 +40,22 @@ impl MountPoint {
         if !point.metadata().map_err(unfit)?.is_dir() {
             return Err(unfit(ErrorKind::NotADirectory.into()));
         }
-        Ok(Self(point))
+        Ok(Self { path: point, source: "narfs".into() })
+    }
+
+    /// Sets what the mount table shows as the source. Every user can read that.
+    pub fn with_source(self, source: String) -> Self {
+        Self { source, ..self }
     }
 
     /// The folder, with symlinks resolved.
     pub fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 
     /// Mounts, through `fusermount3` if we may not ourselves. Programs wait until a session answers.
     pub fn mount(self, allow_other: bool) -> Result<(Mounted, Connection), MountError> {
-        let point = self.0;
+        let Self { path: point, source } = self;
         let failed = |error| MountError::Io(point.clone(), error);
         // The kernel checks modes from cached attributes, where `access` would be an upcall.
         let options =
@@ -61,9 +69,9 @@ impl MountPoint {
         let data = CString::new(data).expect("the options hold no NUL");
         let flags =
             MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
-        let device = match rustix::mount::mount("narfs", &point, TYPE, flags, data.as_c_str()) {
+        let device = match rustix::mount::mount(&source, &point, TYPE, flags, data.as_c_str()) {
             Ok(()) => device,
-            Err(Errno::PERM) => mount_by_helper(&point, options)?,
+            Err(Errno::PERM) => mount_by_helper(&point, &source, options)?,
             Err(errno) => return Err(failed(errno.into())),
         };
         let connection = Connection::new(device).map_err(failed)?;
@@ -143,10 +151,11 @@ fn resolve(path: &Path) -> io::Result<PathBuf> {
     })
 }
 
-fn mount_by_helper(point: &Path, options: &str) -> Result<OwnedFd, MountError> {
+fn mount_by_helper(point: &Path, source: &str, options: &str) -> Result<OwnedFd, MountError> {
     let failed = |error| MountError::Io(point.to_owned(), error);
     let (ours, theirs) = Channel::pair().map_err(failed)?;
-    let options = format!("ro,nosuid,nodev,noatime,fsname=narfs,subtype=narfs,{options}");
+    let source = source.replace('\\', r"\\").replace(',', r"\,");
+    let options = format!("ro,nosuid,nodev,noatime,fsname={source},subtype=narfs,{options}");
     run_helper(&["-o", &options], point, theirs.into())?;
     let device = ours.receive().map_err(failed)?.1.pop();
     device.ok_or_else(|| MountError::HelperRefused("fusermount3 sent no descriptor".into()))

@@ -48,8 +48,8 @@ pub fn translate(words: Vec<OsString>) -> Vec<OsString> {
             other if other.starts_with('-') || std::mem::replace(&mut has_source, true) => {
                 translated.push(word)
             }
-            "none" | "narfs" => {}
-            _ => translated.extend(["--store".into(), word]),
+            "none" | "narfs" => translated.extend(["--fsname".into(), word]),
+            _ => translated.extend(["--fsname".into(), word.clone(), "--store".into(), word]),
         }
     }
     translated

@@ -25,18 +25,25 @@ pub struct Args {
     /// Let other users in
     #[arg(long)]
     allow_other: bool,
+    /// The source in the mount table, by which `mount -a` knows that an fstab line is mounted
+    #[arg(long, value_name = "NAME", default_value = "narfs", hide = true)]
+    fsname: String,
     /// Also answer Nix's daemon protocol on this socket
     #[arg(long, value_name = "PATH", group = "transport")]
     socket: Option<PathBuf>,
     #[command(flatten)]
     server: ServerFlags,
-    /// Serve Prometheus metrics on this address, such as 127.0.0.1:9184
-    #[arg(long, value_name = "ADDR")]
+    /// Serve Prometheus metrics on this address, such as 127.0.0.1:9644
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     metrics: Option<String>,
     #[command(flatten)]
     profiles: ProfileFlags,
     #[command(flatten)]
     store: StoreFlags,
+}
+
+fn parse_address(text: &str) -> Result<String, &'static str> {
+    text.contains(':').then(|| text.into()).ok_or("expected HOST:PORT, such as 127.0.0.1:9644")
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -62,7 +69,8 @@ pub fn run(args: Args) -> Result<()> {
 
 fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()> {
     let settings = service::check_settings(&args.store, services)?;
-    let point = MountPoint::claim(&args.mountpoint)?;
+    let point =
+        MountPoint::claim(&args.mountpoint)?.with_source(narfs_config::redact(&args.fsname));
     let own_files =
         [&args.socket, &args.log_file].into_iter().flatten().chain(services.profiles.files());
     preflight::refuse_hidden_files(
