@@ -118,5 +118,11 @@ async fn probe(source: &dyn Source) -> Result<String> {
     let start = std::time::Instant::now();
     let offer = source.offer(StorePathHash::from_digest(&[0; 20])).await;
     offer.context("check its URL and credentials, and that it is running")?;
-    Ok(format!("it answered in {} ms", start.elapsed().as_millis()))
+    let answer = format!("it answered in {} ms", start.elapsed().as_millis());
+    Ok(match source.binary_cache() {
+        Some(cache) if cache.is_blank().await? => {
+            format!("{answer}, but has no nix-cache-info, so it is empty or the URL is wrong")
+        }
+        _ => answer,
+    })
 }

@@ -9,6 +9,9 @@ use narfs_nar::{Item, Reader};
 use serde_json::{Value, json};
 
 const BUFFER_LEN: usize = 256 << 10;
+/// How the usual compressed NARs begin, and the program that unpacks each.
+const COMPRESSORS: [(&[u8], &str); 3] =
+    [(b"\xfd7zXZ", "xz"), (b"\x28\xb5\x2f\xfd", "zstd"), (b"BZh", "bzip2")];
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -55,10 +58,14 @@ pub fn run(command: Command) -> Result<()> {
 
 fn with_archive(file: &Path, action: impl FnOnce(&mut Archive) -> Result<()>) -> Result<()> {
     let read = || {
-        let input: Box<dyn BufRead> = match file.to_str() {
+        let mut input: Box<dyn BufRead> = match file.to_str() {
             Some("-") => Box::new(io::stdin().lock()),
             _ => Box::new(BufReader::with_capacity(BUFFER_LEN, File::open(file)?)),
         };
+        let start = input.fill_buf()?;
+        if let Some((_, program)) = COMPRESSORS.iter().find(|(magic, _)| start.starts_with(magic)) {
+            bail!("it is compressed; pipe it through `{program} -dc`, and give - as the file");
+        }
         let mut archive = Reader::new(input);
         action(&mut archive)?;
         ensure!(

@@ -22,8 +22,8 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let settings = args.store.settings()?;
-    let remedy =
-        "publishing needs --secret-key FILE; `nix key generate-secret --key-name NAME` makes a key";
+    let remedy = "publishing needs --secret-key FILE; \
+                  `nix-store --generate-binary-cache-key NAME FILE FILE.pub` makes a key";
     let key = settings.cache_options().secret_key.ok_or_else(|| Usage(remedy.into()))?;
     let sources = settings.other_store(&builtin_stores(), &args.to)?.sources();
     let target = match &sources[..] {

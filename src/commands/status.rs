@@ -25,8 +25,9 @@ pub fn run(args: &Args) -> Result<()> {
     writeln!(out, "process:  {pid} (supervisor {supervisor_pid})")?;
     writeln!(
         out,
-        "fetched:  {} paths, {} downloaded",
+        "fetched:  {} {}, {} downloaded",
         cache.paths_fetched,
+        if cache.paths_fetched == 1 { "path" } else { "paths" },
         format_size(cache.bytes_downloaded)
     )?;
     let (used, limit) = (format_size(cache.cache_bytes), format_size(cache.cache_limit));

@@ -1,3 +1,4 @@
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -42,11 +43,15 @@ pub struct StoreFlags {
 impl StoreFlags {
     /// Keys and URLs are checked here and not by clap, whose errors would show their secrets.
     pub fn settings(&self) -> Result<Settings> {
-        let keys = self.trusted_public_keys.iter().map(|key| key.parse::<PublicKey>());
+        let keys = self.trusted_public_keys.iter().map(|key| {
+            key.parse::<PublicKey>().map_err(|error| {
+                let is_file = Path::new(key).is_file();
+                let remedy = if is_file { "; give the file's text, not its name" } else { "" };
+                Usage(format!("--trusted-public-key: {error}{remedy}"))
+            })
+        });
         let mut flags = Overrides::default();
-        flags.trusted_public_keys = keys
-            .collect::<Result<_, _>>()
-            .map_err(|error| Usage(format!("--trusted-public-key: {error}")))?;
+        flags.trusted_public_keys = keys.collect::<Result<_, _>>()?;
         for url in self.stores.iter().filter(|store| store.contains([':', '/'])) {
             parse_store_url(url).map_err(|error| Usage(format!("--store: {error}")))?;
         }

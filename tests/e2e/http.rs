@@ -15,7 +15,7 @@ fn https_uses_http_2_over_one_connection_and_only_with_a_trusted_certificate() {
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 10));
     let nginx = need!(Nginx::start(&lab, &format!("root {};", cache.dir), true));
     let flags = format!("--store {nginx} {key}");
-    lab.mount(&flags).assert_refuses(&paths[0], &["certificate"]);
+    lab.mount(&flags).assert_refuses(&paths[0], &["certificate", "NIX_SSL_CERT_FILE"]);
 
     let mount = lab.mount_with(&flags, |narfs| {
         narfs.env("NIX_SSL_CERT_FILE", nginx.ca_file.as_ref().unwrap());
@@ -86,7 +86,10 @@ fn a_password_comes_from_the_url_or_else_from_netrc() {
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 4));
     let directives = format!("root {}; {}", cache.dir, with_password(&lab));
     let nginx = need!(Nginx::start(&lab, &directives, false));
-    lab.mount(&format!("--store {nginx} {key}")).assert_refuses(&paths[0], &["401"]);
+    lab.mount(&format!("--store {nginx} {key}")).assert_refuses(&paths[0], &["401", "netrc"]);
+    let mistaken = |start| format!("--store {} {key}", nginx.to_string().replace("http://", start));
+    lab.mount(&mistaken("http://alice:wrong@")).assert_refuses(&paths[0], &["401", "refused"]);
+    lab.mount(&mistaken("https://")).assert_refuses(&paths[0], &["plain HTTP"]);
 
     let prefetch = |number: usize, url: &str| {
         lab.run(&format!("narfs prefetch {} --store {url} {key}", paths[number])).ok();

@@ -79,3 +79,14 @@ fn a_malformed_archive_is_refused_with_the_offset() {
         lab.sh(&format!("narfs nar ls {nar:?}")).fails(1, &["at byte", "expected"]);
     }
 }
+
+#[test]
+fn a_compressed_archive_is_refused_with_the_program_that_unpacks_it() {
+    let lab = Lab::new();
+    lab.write("a.nar", sample().nar());
+    for name in ["xz", "zstd", "bzip2"] {
+        need!(program(name));
+        let script = format!("{name} <a.nar >packed; narfs nar ls packed");
+        lab.sh(&script).fails(1, &[&format!("{name} -dc")]);
+    }
+}

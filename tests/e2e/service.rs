@@ -97,6 +97,8 @@ fn the_doctor_passes_a_sound_set_up_and_gives_a_remedy_for_each_failure() {
     let checks =
         ["/dev/fuse", "fusermount", "user namespaces", &lab.cache_dir(), "upstream-1", &cache.dir];
     assert_mentions(&user.sh(&doctor).ok(), &checks);
+    let blank = format!("narfs doctor --store file://{} {key}", lab.mkdir("blank"));
+    assert_mentions(&user.sh(&blank).ok(), &["no nix-cache-info"]);
 
     lab.sh("chmod 600 dev/fuse; mkdir -m 777 open").ok();
     let down = format!("http://127.0.0.1:{}", free_port());
@@ -109,7 +111,7 @@ fn the_doctor_passes_a_sound_set_up_and_gives_a_remedy_for_each_failure() {
 }
 
 #[test]
-fn a_line_in_fstab_mounts_it() {
+fn a_line_in_fstab_mounts_it_and_then_counts_as_mounted() {
     let lab = need!(Lab::as_root());
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
     let (dir, own) = (lab.mkdir("mnt"), lab.path("own"));
@@ -122,7 +124,7 @@ fn a_line_in_fstab_mounts_it() {
     lab.sh(&format!(
         "mkdir helpers; ln -s {NARFS} helpers/mount.narfs
          mount -t overlay overlay -o lowerdir=helpers:/sbin/ /sbin/
-         trap 'umount --lazy /sbin/' EXIT; mount --fstab fstab {dir}"
+         trap 'umount --lazy /sbin/' EXIT; mount --fstab fstab {dir}; mount --fstab fstab --all"
     ))
     .ok();
     assert_eq!(lab.run(&format!("{AS_NOBODY} cat mnt/{}", paths[0].base_name())).ok(), "0");

@@ -6,6 +6,7 @@ use crate::support::*;
 fn a_wrong_flag_or_value_exits_2_and_says_what_is_expected() {
     let lab = Lab::new();
     lab.mkdir("mnt");
+    lab.write("key.pub", "");
     for (line, parts) in [
         ("", &["Usage"][..]),
         ("mount", &["MOUNTPOINT"]),
@@ -14,6 +15,8 @@ fn a_wrong_flag_or_value_exits_2_and_says_what_is_expected() {
         ("mount mnt --store daemon --cache-size lots", &["--cache-size", "lots"]),
         ("mount mnt --store daemon --timeout soon", &["--timeout", "soon"]),
         ("mount mnt --store daemon --trusted-public-key abc", &["NAME:KEY"]),
+        ("mount mnt --store daemon --trusted-public-key key.pub", &["not its name"]),
+        ("mount mnt --store daemon --metrics 9644", &["HOST:PORT"]),
         ("prefetch hello --store daemon", &["hello", "/nix/store/"]),
     ] {
         let outcome = lab.run(&format!("narfs {line}"));

@@ -70,6 +70,11 @@ impl BinaryCache {
         }
     }
 
+    /// Whether it is a folder or bucket that holds no cache yet, and so counts as an empty one.
+    pub async fn is_blank(&self) -> Result<bool, StoreError> {
+        Ok(self.stated_priority.get().is_none() && self.read_cache_info().await?.is_none())
+    }
+
     /// A whole file, with any `Content-Encoding` undone.
     async fn small_file(
         &self,

@@ -81,7 +81,7 @@ impl BinaryCache {
     }
 
     async fn set_up(&self) -> Result<(), StoreError> {
-        if self.stated_priority.get().is_none() && self.read_cache_info().await?.is_none() {
+        if self.is_blank().await? {
             self.put_file(CACHE_INFO, format!("StoreDir: {STORE_DIR}\n").as_bytes()).await?;
             self.stated_priority.get_or_init(|| 0);
         }

@@ -152,6 +152,11 @@ impl Files for Http {
                 (301 | 302 | 303 | 307 | 308, Some(location)) => url = location.map_err(invalid)?,
                 (404 | 410, _) => return Ok(Fetched::Missing),
                 (403, _) => return Ok(Fetched::Forbidden),
+                (401, _) if self.credentials_for(&url).is_some() => {
+                    return Err(StoreError::permanent(
+                        "401 Unauthorized; the login and password were refused",
+                    ));
+                }
                 (401, _) => {
                     return Err(StoreError::permanent(
                         "401 Unauthorized; put the login and password in the netrc file",

@@ -92,12 +92,22 @@ fn watched(
     watched.boxed()
 }
 
+/// The TLS library's words for the usual mistakes.
+const TLS_REMEDIES: [(&str, &str); 2] = [
+    ("UnknownIssuer", "name the file of its certificate authority in NIX_SSL_CERT_FILE"),
+    ("InvalidContentType", "that port may speak plain HTTP"),
+];
+
 /// An error and its causes, on one line.
 fn with_causes(error: &dyn std::error::Error) -> String {
     let causes = std::iter::successors(error.source(), |cause| cause.source());
-    causes.map(ToString::to_string).fold(error.to_string(), |text, cause| {
+    let text = causes.map(ToString::to_string).fold(error.to_string(), |text, cause| {
         if text.contains(&cause) { text } else { format!("{text}: {cause}") }
-    })
+    });
+    match TLS_REMEDIES.iter().find(|(words, _)| text.contains(words)) {
+        Some((_, remedy)) => format!("{text}; {remedy}"),
+        None => text,
+    }
 }
 
 /// A narinfo's URL as a path inside the cache. It is unsigned, so it must not lead elsewhere.
