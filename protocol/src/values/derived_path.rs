@@ -87,7 +87,14 @@ impl Wire for DerivedPath {
             Self::Built { through, .. } if !through.is_empty() => {
                 Err(Error::Unsupported { what: "derivations that are outputs", version })
             }
-            Self::Built { derivation, outputs: Outputs::All, .. } => derivation.encode(out),
+            Self::Built { derivation, outputs: Outputs::All, .. } if derivation.is_derivation() => {
+                derivation.encode(out)
+            }
+            // Written bare, it would be read as the path itself.
+            Self::Built { outputs: Outputs::All, .. } => Err(Error::Unsupported {
+                what: "way to ask for all outputs of what is no .drv",
+                version,
+            }),
             _ => self.to_string().encode(out),
         }
     }

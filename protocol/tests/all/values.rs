@@ -128,7 +128,23 @@ async fn string_types_have_their_forms_and_refuse_others() {
     assert!(is_refused::<DerivedPath>(word(format!("{}!", path("a.drv")))).await);
     assert!(is_refused::<DrvOutput>(word(format!("{hex}!out"))).await);
     assert!(is_refused::<Realisation>(word("{}")).await);
-    assert!(encode(&DerivedPath::Opaque(path("a.drv")), version(29)).is_err());
+}
+
+#[tokio::test]
+async fn a_derived_path_keeps_its_meaning_or_is_refused() {
+    let forms = ["a", "a!*", "a!out", "a.drv", "a.drv!*", "a.drv!out", "a.drv!x!*", "a.drv!x!out"];
+    let impossible_before_1_30 = ["a!*", "a.drv", "a.drv!x!*", "a.drv!x!out"];
+    for (form, minor) in forms.into_iter().flat_map(|form| [(form, 29), (form, 30)]) {
+        let (name, outputs) = form.split_at(form.find('!').unwrap_or(form.len()));
+        let value: DerivedPath = parse(&format!("{}{outputs}", path(name)));
+        let encoded = encode(&value, version(minor));
+        if minor < 30 && impossible_before_1_30.contains(&form) {
+            assert!(matches!(encoded, Err(Error::Unsupported { .. })), "{form}");
+        } else {
+            let again = decode::<DerivedPath>(&mut &encoded.unwrap()[..], version(minor)).await;
+            assert_eq!(again.unwrap(), value, "{form} at 1.{minor}");
+        }
+    }
 }
 
 #[tokio::test]
