@@ -219,21 +219,18 @@ pub fn netrc(data: &[u8]) {
     }
 }
 
-/// Building a store contacts nobody, and a password shows in neither its name nor an error.
+/// Building a store contacts nobody, and neither its name nor an error depends on the password.
 pub fn store_url(data: &[u8]) {
-    const PASSWORD: &str = "correcthorsebatterystaple";
-    let Some(text) = str::from_utf8(data).ok().filter(|text| !text.contains(PASSWORD)) else {
-        return;
-    };
+    let Ok(text) = str::from_utf8(data) else { return };
     let (registry, names, environment) =
         (builtin_stores(), Composition::default(), StoreEnvironment::default());
-    for url in [text.to_owned(), format!("https://user:{PASSWORD}@{text}")] {
-        let shown = match registry.builder(&names, &environment).resolve(&url) {
-            Ok(store) => store.sources()[0].name().to_owned(),
-            Err(error) => error.to_string(),
-        };
-        assert!(!shown.contains(PASSWORD), "{shown}");
-    }
+    let shown = |url: &str| match registry.builder(&names, &environment).resolve(url) {
+        Ok(store) => store.sources()[0].name().to_owned(),
+        Err(error) => error.to_string(),
+    };
+    shown(text);
+    // A search for one password would fail once the fuzzer spells it as a host.
+    assert_eq!(shown(&format!("https://me:one@{text}")), shown(&format!("https://me:two@{text}")));
 }
 
 #[cfg(test)]
