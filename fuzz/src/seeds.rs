@@ -69,7 +69,13 @@ fn responses(values: &[Vec<u8>]) -> Vec<Vec<u8>> {
     let at_versions =
         |value: &Vec<u8>| [29, 37].map(|minor| [&[minor][..], &numbers(&[1]), value].concat());
     let greeting = numbers(&[0x120, 0x616c7473, 0x616c7473, 0, 0x64617461, 9, 0x616c7473, 0]);
-    values.iter().flat_map(at_versions).chain([greeting]).collect()
+    // Only a sample's first value is read, and none of those names outputs.
+    let results = ["!*", ".drv!*", ".drv!a,b", ".drv!a!b"].map(|outputs| {
+        let path = format!("/nix/store/00000000000000000000000000000000-x{outputs}");
+        let padding = vec![0; path.len().next_multiple_of(8) - path.len()];
+        [numbers(&[path.len() as u64]), path.into(), padding, numbers(&[0; 9])].concat()
+    });
+    values.iter().chain(&results).flat_map(at_versions).chain([greeting]).collect()
 }
 
 fn requests(values: &[Vec<u8>]) -> Vec<Vec<u8>> {
