@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use narfs_nar::IndexBuilder;
+use narfs_protocol::{Version, wire};
 
 /// A target's name, its function and its seeds.
 pub type Target = (&'static str, fn(&[u8]), Vec<Vec<u8>>);
@@ -72,8 +73,8 @@ fn responses(values: &[Vec<u8>]) -> Vec<Vec<u8>> {
     // Only a sample's first value is read, and none of those names outputs.
     let results = ["!*", ".drv!*", ".drv!a,b", ".drv!a!b"].map(|outputs| {
         let path = format!("/nix/store/00000000000000000000000000000000-x{outputs}");
-        let padding = vec![0; path.len().next_multiple_of(8) - path.len()];
-        [numbers(&[path.len() as u64]), path.into(), padding, numbers(&[0; 9])].concat()
+        let path = wire::encode(&path, Version::NEWEST).expect("any string can be written");
+        [path, numbers(&[0; 9])].concat()
     });
     values.iter().chain(&results).flat_map(at_versions).chain([greeting]).collect()
 }
