@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// The path of `name` under `$NARFS_TEST_DATA`, or under `../shared/data`.
 pub fn find(name: &str) -> Option<PathBuf> {
-    let beside = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
+    let beside = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/data");
     let root = std::env::var_os("NARFS_TEST_DATA").map_or(beside, PathBuf::from);
     let found = root.join(name).canonicalize().ok();
     if found.is_none() {
