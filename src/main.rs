@@ -12,7 +12,11 @@ mod service;
 use clap::Parser;
 
 fn main() {
-    process::prepare();
+    // SAFETY: nothing has run yet, so there is no other thread and no descriptor of our own.
+    #[allow(unsafe_code, reason = "only `main` knows that nothing has run yet")]
+    unsafe {
+        process::prepare();
+    }
     let cli =
         cli::Cli::parse_from(commands::mount::fstab::translate(std::env::args_os().collect()));
     logging::init(&cli.logging);

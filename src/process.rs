@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use rustix::process::{Resource, Rlimit};
 
@@ -12,6 +12,7 @@ const ROLE_VARIABLE: &str = "NARFS_INTERNAL_ROLE";
 
 /// Read at the start, since the link goes stale once an upgrade replaces the file.
 static PROGRAM: LazyLock<Option<PathBuf>> = LazyLock::new(|| std::env::current_exe().ok());
+static ROLE: OnceLock<Role> = OnceLock::new();
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -25,19 +26,30 @@ pub enum Role {
     Probe,
 }
 
-pub static ROLE: LazyLock<Role> = LazyLock::new(|| {
-    let given = narfs_sys::take_variable(ROLE_VARIABLE).unwrap_or_default();
+/// Takes this process's role from the environment, and closes what a helper process inherited.
+///
+/// # Safety
+///
+/// This must be called once, at the start of `main`, before any thread is started or any
+/// descriptor is opened.
+#[allow(unsafe_code, reason = "only `main` can meet the contracts of these two calls")]
+pub unsafe fn prepare() {
+    // SAFETY: the caller guarantees that there is no other thread.
+    let given = unsafe { narfs_sys::take_variable(ROLE_VARIABLE) }.unwrap_or_default();
     let mut roles = [Role::Supervisor, Role::Worker, Role::Probe].into_iter();
-    roles.find(|role| given == *format!("{role:?}")).unwrap_or(Role::Command)
-});
-
-/// To be called first thing in `main`.
-pub fn prepare() {
-    if *ROLE != Role::Command {
-        narfs_sys::close_inherited_descriptors();
+    let role = roles.find(|role| given == *format!("{role:?}")).unwrap_or(Role::Command);
+    ROLE.set(role).expect("`prepare` is called once");
+    if role != Role::Command {
+        // SAFETY: the caller guarantees that no descriptor has been opened.
+        unsafe { narfs_sys::close_inherited_descriptors() };
     }
     LazyLock::force(&PROGRAM);
     narfs_sys::tune_allocator();
+}
+
+/// The role that this process was started in.
+pub fn role() -> Role {
+    *ROLE.get().expect("`main` has called `prepare`")
 }
 
 /// This program again, with the same arguments.

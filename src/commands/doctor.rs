@@ -11,10 +11,10 @@ use narfs_types::StorePathHash;
 use super::print_line;
 use crate::exit::AlreadyLogged;
 use crate::flags::StoreFlags;
-use crate::process::{ROLE, Role, block_on, copy_of_self};
+use crate::process::{self, Role, block_on, copy_of_self};
 
 pub fn run(flags: &StoreFlags) -> Result<()> {
-    if *ROLE == Role::Probe {
+    if process::role() == Role::Probe {
         return narfs_sandbox::enter_namespaces()
             .or_else(|error| print_line(error).and(Err(AlreadyLogged.into())));
     }

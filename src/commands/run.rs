@@ -16,7 +16,7 @@ use rustix::fs::Access;
 use rustix::process::{getegid, geteuid};
 
 use crate::flags::{ProfileFlags, StoreFlags, parse_store_path};
-use crate::process::{ROLE, Role, copy_of_self};
+use crate::process::{self, Role, copy_of_self};
 use crate::service::{self, Mount, Services};
 
 #[derive(Debug, clap::Args)]
@@ -39,7 +39,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let server = args.overlay.as_ref().map(|_| Default::default());
     let services = Services { profiles: args.profiles.clone(), server, has_metrics: false };
-    match *ROLE {
+    match process::role() {
         Role::Worker => {
             let mut options = SessionOptions::default();
             // A user namespace knows no owner but us.

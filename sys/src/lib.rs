@@ -1,6 +1,9 @@
-//! The few system calls that have no safe wrapper. This is the only `unsafe` code in narfs.
+//! The few system calls that have no safe wrapper.
 //!
-//! It is a detail of the other crates, and no interface for yours.
+//! All `unsafe` code of narfs is here, except for the binary's calls to [`take_variable`] and
+//! [`close_inherited_descriptors`] at the start of `main`.
+//!
+//! This crate is internal to narfs, and its interface may change.
 //!
 //! ```
 //! // Only a narfs mount answers the status request.
@@ -80,19 +83,29 @@ pub fn spawn_orphan(command: &mut Command) -> io::Result<()> {
     Ok(())
 }
 
-/// Reads a variable and removes it, so that no child sees it. To be called first thing in `main`.
-pub fn take_variable(name: &str) -> Option<OsString> {
+/// Reads a variable and removes it, so that no child sees it.
+///
+/// # Safety
+///
+/// No other thread may read or write the environment during the call. That holds at the start of
+/// `main`.
+pub unsafe fn take_variable(name: &str) -> Option<OsString> {
     let value = std::env::var_os(name)?;
-    // SAFETY: at the start of `main` there is no other thread to read the environment.
+    // SAFETY: the caller guarantees that no other thread uses the environment.
     unsafe { std::env::remove_var(name) };
     Some(value)
 }
 
 /// Closes the descriptors that this process inherited, but for the standard three.
 ///
-/// A helper that kept them would hold its caller's pipes open. To be called first thing in `main`.
-pub fn close_inherited_descriptors() {
-    // SAFETY: at the start of `main` nothing owns a descriptor above 2.
+/// A helper that kept them would hold its caller's pipes open.
+///
+/// # Safety
+///
+/// Nothing in this process may own or borrow a descriptor above 2. That holds at the start of
+/// `main`.
+pub unsafe fn close_inherited_descriptors() {
+    // SAFETY: the caller guarantees that nothing uses a descriptor above 2.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
 }
 

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use narfs_fs::MountPoint;
 
 use crate::flags::{ProfileFlags, ServerFlags, StoreFlags};
-use crate::process::{ROLE, Role};
+use crate::process::{self, Role};
 use crate::service::{self, Mount, Services};
 
 #[derive(Debug, clap::Args)]
@@ -50,7 +50,7 @@ pub fn run(args: Args) -> Result<()> {
     let server = args.socket.as_ref().map(|_| args.server.clone());
     let services =
         Services { profiles: args.profiles.clone(), server, has_metrics: args.metrics.is_some() };
-    match *ROLE {
+    match process::role() {
         Role::Worker => service::work(&args.store, &services, Default::default()),
         Role::Supervisor => {
             service::report_to_parent(|_, on_ready| supervise(&args, &services, on_ready))
