@@ -3,11 +3,12 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use narfs_cache::{Cache, Entry, Wanted};
-use narfs_store_client::{BinaryCache, Compression, Frame, FrameTable, SignedIndex, StoreError};
+use narfs_store_client::{
+    BinaryCache, Compression, Frame, FrameTable, SignedIndex, StagedNar, StoreError,
+};
 use narfs_types::{NarInfo, PathInfo, SecretKey};
-
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
@@ -96,13 +97,15 @@ impl Publisher<'_> {
         let batches = stream::iter(starts)
             .map(|start| self.compress(&entry, start..info.nar_size.min(start + BATCH_LEN)));
         let mut batches = batches.buffered(2 * self.processors);
-        let (mut table, mut file) =
-            (FrameTable::new(FRAME_LEN, info.nar_size), self.target.stage_nar()?);
-        while let Some(frames) = batches.next().await.transpose()? {
-            for frame in frames {
-                file.write_all(&frame.compressed)?;
-                table.push(&frame);
+        let mut table = FrameTable::new(FRAME_LEN, info.nar_size);
+        // The batches are polled during each wait for the file, so that compression goes on.
+        let (mut file, mut batch) =
+            tokio::try_join!(self.target.stage_nar_async(), batches.try_next())?;
+        while let Some(frames) = batch {
+            for frame in &frames {
+                table.push(frame);
             }
+            (file, batch) = tokio::try_join!(append(file, frames), batches.try_next())?;
         }
         let mut narinfo = self.target.put_nar(info, file, Compression::Zstd).await?;
         let (info, tree, key) = (info.clone(), entry.index().clone(), self.key.clone());
@@ -112,4 +115,12 @@ impl Publisher<'_> {
         self.target.put_index(&mut narinfo, &index).await?;
         Ok(narinfo)
     }
+}
+
+/// Writes `frames` to the end of `file`, on a blocking thread.
+async fn append(mut file: StagedNar, frames: Vec<Frame>) -> Result<StagedNar, StoreError> {
+    let written = tokio::task::spawn_blocking(move || {
+        frames.iter().try_for_each(|frame| file.write_all(&frame.compressed)).map(|()| file)
+    });
+    Ok(written.await??)
 }

@@ -33,13 +33,15 @@ pub async fn run(args: Args) -> Result<()> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     tokio::spawn(cache.clone().look_after_folder());
-    // On a task of its own it runs on the thread that sees its socket, with no hand-over.
+    // Creating and removing the socket's file block, so both happen here on the main thread.
+    let (listener, socket_file) =
+        args.socket.as_deref().map(narfs_server::listen).transpose()?.unzip();
+    // As a task, the server runs on the thread that polls its socket, which saves a wake-up.
     let mut serving = tokio::spawn(async move {
-        let Some(path) = args.socket else {
+        let Some((path, listener)) = args.socket.zip(listener) else {
             let (input, output) = standard_streams()?;
             return anyhow::Ok(server.serve(input, output, true).await?);
         };
-        let (listener, _file) = narfs_server::listen(&path)?;
         tracing::info!("listening on {}", path.display());
         server.accept(UnixListener::from_std(listener)?).await;
         Ok(())
@@ -53,6 +55,7 @@ pub async fn run(args: Args) -> Result<()> {
         serving.abort();
         let _cancelled = serving.await;
     }
+    drop(socket_file);
     cache.close().await;
     ended.unwrap_or(Ok(Ok(())))?
 }

@@ -52,7 +52,9 @@ pub enum SupervisorError {
 
 /// Starts workers, one at a time, each of which answers through a [`WorkerLink`].
 ///
-/// SIGHUP replaces the worker, and SIGINT and SIGTERM unmount. Needs a tokio runtime.
+/// SIGHUP replaces the worker, and SIGINT and SIGTERM unmount. A supervisor needs a tokio runtime,
+/// and a thread of its own: it blocks while a worker starts and while it unmounts. It is not `Send`,
+/// so it cannot be spawned onto a runtime's worker threads.
 pub struct Supervisor {
     command: Box<dyn Fn() -> Command>,
     reload: Signal,

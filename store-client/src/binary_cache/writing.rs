@@ -5,15 +5,25 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use narfs_types::{HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, Signature, StorePath};
+use tokio::task::spawn_blocking;
 
 use super::{BinaryCache, CACHE_INFO, Compression, SignedIndex};
+use crate::files::Files;
 use crate::{NarFile, StoreError, Writer, nar_chunks};
 
-/// A compressed NAR on its way into a cache. It has no name yet, so a crash leaves nothing.
+/// A compressed NAR that is being written. Its file has no name yet, so a crash leaves nothing.
+///
+/// Writing to it blocks.
 pub struct StagedNar {
     file: File,
     hasher: Hasher,
     len: u64,
+}
+
+impl StagedNar {
+    fn create(files: &dyn Files) -> io::Result<Self> {
+        Ok(Self { file: files.staging_file()?, hasher: Hasher::new(HashAlgo::Sha256), len: 0 })
+    }
 }
 
 impl Write for StagedNar {
@@ -30,13 +40,15 @@ impl Write for StagedNar {
 }
 
 impl BinaryCache {
-    /// An empty file to compress a NAR into.
+    /// Creates an empty file to compress a NAR into. This call blocks.
     pub fn stage_nar(&self) -> Result<StagedNar, StoreError> {
-        Ok(StagedNar {
-            file: self.files.staging_file()?,
-            hasher: Hasher::new(HashAlgo::Sha256),
-            len: 0,
-        })
+        Ok(StagedNar::create(&*self.files)?)
+    }
+
+    /// Creates an empty file to compress a NAR into, on a blocking thread.
+    pub async fn stage_nar_async(&self) -> Result<StagedNar, StoreError> {
+        let files = self.files.clone();
+        Ok(spawn_blocking(move || StagedNar::create(&*files)).await??)
     }
 
     /// Stores a NAR under its file hash. The path is not visible until its narinfo is put too.
@@ -69,9 +81,12 @@ impl BinaryCache {
 
     /// Stores a small file, in one step.
     pub async fn put_file(&self, name: &str, contents: &[u8]) -> Result<(), StoreError> {
-        let mut file = self.files.staging_file()?;
-        file.write_all(contents)?;
-        self.files.put(name, file).await
+        let (files, contents) = (self.files.clone(), contents.to_vec());
+        let staged = spawn_blocking(move || {
+            let mut file = files.staging_file()?;
+            file.write_all(&contents).map(|()| file)
+        });
+        self.files.put(name, staged.await??).await
     }
 
     /// The narinfo that is there, if it can be read and describes the same build.
@@ -104,8 +119,9 @@ impl Writer for BinaryCache {
     }
 
     async fn replace(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
-        let ((compression, level), mut staged) = (self.compression, self.stage_nar()?);
-        let staged = tokio::task::spawn_blocking(move || {
+        let ((compression, level), files) = (self.compression, self.files.clone());
+        let staged = spawn_blocking(move || {
+            let mut staged = StagedNar::create(&*files)?;
             let write = |out: &mut dyn Write| {
                 nar_chunks(&*nar).try_for_each(|chunk| out.write_all(&chunk?))
             };

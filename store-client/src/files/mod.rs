@@ -46,7 +46,9 @@ pub trait Files: Send + Sync + 'static {
 
     fn expect_writes(&self) {}
 
-    /// A nameless file to fill and `put`. /tmp is often memory, and NARs can be large.
+    /// Creates an unnamed file to fill and `put`. This call blocks.
+    ///
+    /// The default is under /var/tmp, since /tmp is often in memory and NARs can be large.
     fn staging_file(&self) -> io::Result<File> {
         let on_disk = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
         tempfile::tempfile_in(on_disk).or_else(|_| tempfile::tempfile())

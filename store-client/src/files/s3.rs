@@ -137,8 +137,8 @@ impl Bucket {
         Ok((store.await?, key.map_err(StoreError::permanent)?))
     }
 
-    async fn upload(&self, name: &str, contents: &Arc<File>) -> Result<(), StoreError> {
-        let ((store, key), len) = (self.locate(name).await?, contents.metadata()?.len());
+    async fn upload(&self, name: &str, contents: &Arc<File>, len: u64) -> Result<(), StoreError> {
+        let (store, key) = self.locate(name).await?;
         let part_len = PART_LEN.max(len.div_ceil(MAX_PARTS));
         let patience = self.timeout.saturating_mul(1 + (part_len.min(len) / SLOWEST_UPLOAD) as u32);
         let part = |offset: u64| {
@@ -224,14 +224,17 @@ impl Files for Bucket {
     }
 
     async fn put(&self, name: &str, contents: File) -> Result<(), StoreError> {
-        let contents = Arc::new(contents);
-        let mut result = self.upload(name, &contents).await;
+        let measure = move || contents.metadata().map(|it| (it.len(), Arc::new(contents)));
+        let (len, contents) = tokio::task::spawn_blocking(measure).await??;
+        let mut result = self.upload(name, &contents, len).await;
         for pause in UPLOAD_BACK_OFF {
             if result.as_ref().is_err_and(StoreError::is_transient) {
                 tokio::time::sleep(pause).await;
-                result = self.upload(name, &contents).await;
+                result = self.upload(name, &contents, len).await;
             }
         }
+        // Closing an unnamed file frees its blocks, which takes a while for a large one.
+        tokio::task::spawn_blocking(move || drop(contents));
         result.map_err(|error| error.context(name))
     }
 }
