@@ -19,6 +19,7 @@ pub struct IndexBuilder {
     /// For each open directory, where its entries start in `waiting`.
     open: Vec<usize>,
     strings: Vec<u8>,
+    has_failed: bool,
 }
 
 impl Default for IndexBuilder {
@@ -30,6 +31,7 @@ impl Default for IndexBuilder {
             waiting: Vec::new(),
             open: Vec::new(),
             strings: Vec::new(),
+            has_failed: false,
         }
     }
 }
@@ -46,11 +48,16 @@ impl IndexBuilder {
     }
 
     /// The same, and shows the contents of files to `on_contents`.
-    pub fn push_with(
-        &mut self,
-        mut input: &[u8],
-        mut on_contents: impl FnMut(&[u8]),
-    ) -> Result<(), Error> {
+    pub fn push_with(&mut self, input: &[u8], on_contents: impl FnMut(&[u8])) -> Result<(), Error> {
+        self.refuse_after_failure()?;
+        self.parse(input, on_contents).inspect_err(|_| self.has_failed = true)
+    }
+
+    fn refuse_after_failure(&self) -> Result<(), Error> {
+        if self.has_failed { Err(Error::Misuse("it failed earlier")) } else { Ok(()) }
+    }
+
+    fn parse(&mut self, mut input: &[u8], mut on_contents: impl FnMut(&[u8])) -> Result<(), Error> {
         while !input.is_empty() {
             if self.parser.is_done() {
                 let (offset, found) = (self.parser.offset(), "more bytes".into());
@@ -91,6 +98,7 @@ impl IndexBuilder {
     /// The index, if the archive is whole.
     pub fn finish(mut self) -> Result<Index, Error> {
         self.parser.finish()?;
+        self.refuse_after_failure()?;
         self.placed[0] = self.waiting[0];
         self.placed.shrink_to_fit();
         self.strings.shrink_to_fit();

@@ -3,7 +3,9 @@ use std::io;
 use crate::Version;
 use crate::values::RemoteError;
 
-/// Why an exchange failed. Only after [`Error::Remote`] can the connection be used again.
+/// Why an exchange failed.
+///
+/// [`Client::is_spoiled`](crate::Client::is_spoiled) says whether the connection can be used again.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -15,7 +15,8 @@ const PARALLEL_NARINFOS: usize = 16;
 
 /// Publishes a [closure](Cache::closure) in parallel, and says how many paths were not there yet.
 ///
-/// A path's narinfo is written last, and only after those of its references.
+/// A path's narinfo is written last, and only after those of its references. For that, `closure`
+/// must list each path after its references, as [`Cache::closure`] does.
 pub async fn publish(
     cache: &Cache,
     target: &BinaryCache,

@@ -1,4 +1,4 @@
-//! Where store paths come from. Nothing here judges trust or checks a hash: the cache does.
+//! The sources of store paths. Nothing here judges trust or checks a NAR's hash: the cache does.
 //!
 //! A [`Source`] is one place that has paths. A [`Store`] is a source or a composition of them, and
 //! gives the [`Route`]s to try, in order.

@@ -1,4 +1,5 @@
-//! The values that a Nix store is made of, parsed once into types. No I/O.
+//! The values that a Nix store is made of, parsed once into types. Nothing here opens a file or a
+//! socket.
 //!
 //! A [`StorePath`] names an object, a [`PathInfo`] describes it, and a [`TrustPolicy`] says
 //! whether to believe the description.

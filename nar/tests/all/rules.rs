@@ -113,3 +113,11 @@ fn packing_a_socket_fails_and_names_it() {
     let message = narfs_nar::pack(dir.path(), Vec::new()).unwrap_err().to_string();
     assert!(message.contains("the-socket"), "{message}");
 }
+
+#[test]
+fn an_index_builder_that_has_failed_gives_no_index() {
+    let mut builder = narfs_nar::IndexBuilder::default();
+    builder.push(&narfs_nar::around_file(0).concat()).unwrap();
+    assert!(builder.push(b"trailing").is_err());
+    assert!(matches!(builder.finish(), Err(narfs_nar::Error::Misuse(_))));
+}

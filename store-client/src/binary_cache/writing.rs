@@ -89,10 +89,15 @@ impl BinaryCache {
         self.files.put(name, staged.await??).await
     }
 
-    /// The narinfo that is there, if it can be read and describes the same build.
-    async fn same_build(&self, info: &PathInfo) -> Option<NarInfo> {
-        let earlier = self.narinfo(info.path.hash()).await.ok()??;
-        (earlier.info.fingerprint() == info.fingerprint()).then_some(earlier)
+    /// The stored narinfo of a path, if it describes the same build as `info`.
+    async fn same_build(&self, info: &PathInfo) -> Result<Option<NarInfo>, StoreError> {
+        match self.narinfo(info.path.hash()).await {
+            Ok(earlier) => Ok(earlier.filter(|it| it.info.fingerprint() == info.fingerprint())),
+            // Writing over a narinfo that may be intact would lose its signatures and its index.
+            Err(error) if error.is_transient() => Err(error),
+            // A narinfo that is unreadable for good is repaired by writing over it.
+            Err(_) => Ok(None),
+        }
     }
 
     async fn set_up(&self) -> Result<(), StoreError> {
@@ -111,7 +116,7 @@ impl Writer for BinaryCache {
     }
 
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
-        if self.same_build(info).await.as_ref().and_then(SignedIndex::url_in).is_some() {
+        if self.same_build(info).await?.as_ref().and_then(SignedIndex::url_in).is_some() {
             // A new file would part it from its index.
             return self.add_signatures(&info.path, &info.signatures).await;
         }
@@ -129,9 +134,9 @@ impl Writer for BinaryCache {
         });
         let mut narinfo = self.put_nar(info, staged.await??, compression).await?;
         // Others may rely on the keys that signed what we replace.
-        narinfo.info.signatures.extend(
-            self.same_build(info).await.into_iter().flat_map(|earlier| earlier.info.signatures),
-        );
+        if let Some(earlier) = self.same_build(info).await? {
+            narinfo.info.signatures.extend(earlier.info.signatures);
+        }
         self.put_narinfo(&narinfo).await
     }
 
