@@ -4,31 +4,31 @@ use std::fmt::{self, Display};
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub struct ConfigError {
     /// From the outside in: a file, then a key.
-    places: Vec<String>,
+    locations: Vec<String>,
     message: String,
 }
 
 impl ConfigError {
     /// An error that has no place yet.
     pub fn new(message: impl Display) -> Self {
-        Self { places: Vec::new(), message: message.to_string() }
+        Self { locations: Vec::new(), message: message.to_string() }
     }
 
     /// The same error, within a file, a key or a variable.
-    pub fn within(mut self, place: impl Display) -> Self {
-        self.places.insert(0, place.to_string());
+    pub fn within(mut self, location: impl Display) -> Self {
+        self.locations.insert(0, location.to_string());
         self
     }
 
     /// Gives the error a place, unless something further in has.
-    pub(crate) fn or_within(self, place: impl Display) -> Self {
-        if self.places.is_empty() { self.within(place) } else { self }
+    pub(crate) fn or_within(self, location: impl Display) -> Self {
+        if self.locations.is_empty() { self.within(location) } else { self }
     }
 }
 
 impl Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.places.iter().try_for_each(|place| write!(f, "{place}: "))?;
+        self.locations.iter().try_for_each(|location| write!(f, "{location}: "))?;
         f.write_str(&self.message)
     }
 }

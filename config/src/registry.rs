@@ -34,12 +34,12 @@ pub trait Recipe<T: ?Sized, E = ()>: 'static {
     fn build(self, builder: &mut Builder<'_, T, E>) -> Result<Arc<T>, ConfigError>;
 }
 
-type Maker<Input, T, E> = fn(Input, &mut Builder<'_, T, E>) -> Result<Arc<T>, ConfigError>;
+type Constructor<Input, T, E> = fn(Input, &mut Builder<'_, T, E>) -> Result<Arc<T>, ConfigError>;
 
 /// Maps each `type` tag, and each URL scheme, to a [`Recipe`].
 pub struct Registry<T: ?Sized, E = ()> {
-    types: BTreeMap<&'static str, Maker<Value, T, E>>,
-    schemes: BTreeMap<&'static str, Maker<Url, T, E>>,
+    types: BTreeMap<&'static str, Constructor<Value, T, E>>,
+    schemes: BTreeMap<&'static str, Constructor<Url, T, E>>,
 }
 
 impl<T: ?Sized, E> Default for Registry<T, E> {

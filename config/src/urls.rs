@@ -8,10 +8,10 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
     let invalid = |reason: &dyn std::fmt::Display| {
         ConfigError::new(format_args!("invalid store URL {:?}: {reason}", redact(text)))
     };
-    let (place, query) = text.split_at(text.find('?').unwrap_or(text.len()));
-    let spelled_out = match place.split_once("://") {
-        None if matches!(place, "daemon" | "auto") => format!("unix://{query}"),
-        None if place == "local" || place.starts_with(['/', '.', '~']) => {
+    let (base, query) = text.split_at(text.find('?').unwrap_or(text.len()));
+    let spelled_out = match base.split_once("://") {
+        None if matches!(base, "daemon" | "auto") => format!("unix://{query}"),
+        None if base == "local" || base.starts_with(['/', '.', '~']) => {
             let remedy = "narfs does not open a store's folder; use `daemon` or unix:///SOCKET for a daemon, \
                           file:///DIR for a binary cache, or ssh-ng://localhost?remote-store=ROOT";
             return Err(invalid(&remedy));
@@ -59,12 +59,12 @@ pub fn redact(text: &str) -> String {
         Some((_, host)) if !matches!(scheme, "file" | "unix") => format!("***@{host}"),
         _ => rest.to_owned(),
     };
-    let Some((place, query)) = rest.split_once('?') else { return format!("{scheme}://{rest}") };
+    let Some((base, query)) = rest.split_once('?') else { return format!("{scheme}://{rest}") };
     let hide = |pair: &str| match pair.split_once('=') {
         Some((key, _)) if is_secret_key(key) => format!("{key}=***"),
         _ => pair.to_owned(),
     };
-    format!("{scheme}://{place}?{}", query.split('&').map(hide).collect::<Vec<_>>().join("&"))
+    format!("{scheme}://{base}?{}", query.split('&').map(hide).collect::<Vec<_>>().join("&"))
 }
 
 pub(crate) fn is_secret_key(key: &str) -> bool {

@@ -15,18 +15,18 @@ pub struct AsyncReader<R> {
     input: R,
     parser: Parser,
     /// How much of the input's buffer the parser has approved.
-    approved: usize,
+    parsed_len: usize,
 }
 
 impl<R> AsyncReader<R> {
     /// A reader of the archive at the front of `input`.
     pub fn new(input: R) -> Self {
-        Self { input, parser: Parser::default(), approved: 0 }
+        Self { input, parser: Parser::default(), parsed_len: 0 }
     }
 
     /// Whether the whole archive has been handed out.
     pub fn is_done(&self) -> bool {
-        self.parser.is_done() && self.approved == 0
+        self.parser.is_done() && self.parsed_len == 0
     }
 
     /// The input, placed after the last byte that was handed out.
@@ -45,15 +45,15 @@ impl<R: AsyncBufRead + Unpin> AsyncBufRead for AsyncReader<R> {
         if buffer.is_empty() {
             return Poll::Ready(Err(this.parser.truncated().into()));
         }
-        if this.approved == 0 {
-            this.approved = this.parser.skim(buffer)?;
+        if this.parsed_len == 0 {
+            this.parsed_len = this.parser.skim(buffer)?;
         }
-        Poll::Ready(Ok(&buffer[..this.approved.min(buffer.len())]))
+        Poll::Ready(Ok(&buffer[..this.parsed_len.min(buffer.len())]))
     }
 
     fn consume(mut self: Pin<&mut Self>, count: usize) {
-        let count = count.min(self.approved);
-        self.approved -= count;
+        let count = count.min(self.parsed_len);
+        self.parsed_len -= count;
         Pin::new(&mut self.input).consume(count);
     }
 }

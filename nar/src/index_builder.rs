@@ -13,9 +13,9 @@ pub struct IndexBuilder {
     parser: Parser,
     has_contents: bool,
     /// Nodes that have their numbers. The first place is kept for the root.
-    placed: Vec<Record>,
+    numbered: Vec<Record>,
     /// Nodes whose directory is still open.
-    waiting: Vec<Record>,
+    pending: Vec<Record>,
     /// For each open directory, where its entries start in `waiting`.
     open: Vec<usize>,
     strings: Vec<u8>,
@@ -27,8 +27,8 @@ impl Default for IndexBuilder {
         Self {
             parser: Parser::default(),
             has_contents: true,
-            placed: vec![Record::default()],
-            waiting: Vec::new(),
+            numbered: vec![Record::default()],
+            pending: Vec::new(),
             open: Vec::new(),
             strings: Vec::new(),
             has_failed: false,
@@ -80,7 +80,7 @@ impl IndexBuilder {
                 }
                 Some(Event::Directory) => {
                     self.add(Record::DIRECTORY, 0, 0)?;
-                    self.open.push(self.waiting.len());
+                    self.open.push(self.pending.len());
                 }
                 Some(Event::DirectoryEnd) => self.close_directory(),
                 Some(Event::FileEnd) | None => {}
@@ -99,15 +99,18 @@ impl IndexBuilder {
     pub fn finish(mut self) -> Result<Index, Error> {
         self.parser.finish()?;
         self.refuse_after_failure()?;
-        self.placed[0] = self.waiting[0];
-        self.placed.shrink_to_fit();
+        self.numbered[0] = self.pending[0];
+        self.numbered.shrink_to_fit();
         self.strings.shrink_to_fit();
-        Ok(Index { records: Bytes::from_owner(Records(self.placed)), strings: self.strings.into() })
+        Ok(Index {
+            records: Bytes::from_owner(Records(self.numbered)),
+            strings: self.strings.into(),
+        })
     }
 
     fn add(&mut self, kind: u8, start: u64, len: u64) -> Result<(), Error> {
         let name = self.parser.path().next_back().unwrap_or_default();
-        self.waiting.push(Record {
+        self.pending.push(Record {
             kind,
             name_len: name.len() as u8,
             name_start: (self.strings.len() as u32).into(),
@@ -116,7 +119,7 @@ impl IndexBuilder {
             len: len.into(),
         });
         self.strings.extend_from_slice(name);
-        let nodes = self.placed.len() + self.waiting.len();
+        let nodes = self.numbered.len() + self.pending.len();
         if nodes * size_of::<Record>() + self.strings.len() > MAX_INDEX_BYTES {
             return Err(Error::TooManyEntries);
         }
@@ -125,19 +128,19 @@ impl IndexBuilder {
 
     fn close_directory(&mut self) {
         let from = self.open.pop().expect("the parser closes only what it opened");
-        let (first, count) = (self.placed.len(), self.waiting.len() - from);
-        self.placed.extend(self.waiting.drain(from..));
+        let (first, count) = (self.numbered.len(), self.pending.len() - from);
+        self.numbered.extend(self.pending.drain(from..));
         let mut subdirectories = 0u64;
         for number in first..first + count {
-            if self.placed[number].kind == Record::DIRECTORY {
+            if self.numbered[number].kind == Record::DIRECTORY {
                 subdirectories += 1;
                 // Only now is the number known that its entries call their parent.
-                for entry in self.placed[number].entries() {
-                    self.placed[entry as usize].parent = (number as u32).into();
+                for entry in self.numbered[number].entries() {
+                    self.numbered[entry as usize].parent = (number as u32).into();
                 }
             }
         }
-        let directory = &mut self.waiting[from - 1];
+        let directory = &mut self.pending[from - 1];
         directory.start = (first as u64).into();
         directory.len = (subdirectories << 32 | count as u64).into();
     }

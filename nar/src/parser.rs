@@ -204,7 +204,7 @@ impl Parser {
         let (state, event) = match (self.state, word) {
             (State::Magic, rules::MAGIC) | (State::NodeKey, b"node") => (State::NodeOpen, None),
             (State::NodeOpen, b"(") if self.names.len() >= rules::MAX_DEPTH => {
-                return Err(self.malformed(rules::LESS_DEPTH, "more".into()));
+                return Err(self.malformed(rules::EXPECTED_DEPTH, "more".into()));
             }
             (State::NodeOpen, b"(") => (State::TypeKey, None),
             (State::TypeKey, b"type") => (State::Type, None),
@@ -273,10 +273,10 @@ impl Parser {
             State::Padding(_) => "zero padding",
             State::FileClose | State::SymlinkClose | State::EntryClose => "`)`",
             State::TargetKey => "`target`",
-            State::Target => rules::A_TARGET,
+            State::Target => rules::EXPECTED_TARGET,
             State::EntryOrClose => "`entry` or `)`",
             State::NameKey => "`name`",
-            State::Name => rules::A_NAME,
+            State::Name => rules::EXPECTED_NAME,
             State::NodeKey => "`node`",
             State::Done | State::Failed => "nothing more",
         }

@@ -7,9 +7,9 @@ pub const MAX_TARGET_LEN: usize = 4095;
 /// A node this deep is refused. The root is at depth 0.
 pub const MAX_DEPTH: usize = 64;
 
-pub const A_NAME: &str = "a name of 1 to 255 bytes";
-pub const A_TARGET: &str = "a link target of 1 to 4095 bytes without NUL";
-pub const LESS_DEPTH: &str = "fewer than 64 levels of directories";
+pub const EXPECTED_NAME: &str = "a name of 1 to 255 bytes";
+pub const EXPECTED_TARGET: &str = "a link target of 1 to 4095 bytes without NUL";
+pub const EXPECTED_DEPTH: &str = "fewer than 64 levels of directories";
 
 /// How many zeros follow a word of `len` bytes, here and in the daemon protocol.
 pub fn padding(len: u64) -> usize {
@@ -19,7 +19,7 @@ pub fn padding(len: u64) -> usize {
 /// `previous` is empty for the first entry of a directory.
 pub fn check_name(name: &[u8], previous: &[u8]) -> Result<(), &'static str> {
     if name.is_empty() || name.len() > MAX_NAME_LEN {
-        Err(A_NAME)
+        Err(EXPECTED_NAME)
     } else if name == b"." || name == b".." || name.contains(&b'/') || name.contains(&0) {
         Err("a name other than . and .., without / or NUL")
     } else if name <= previous {
@@ -31,5 +31,5 @@ pub fn check_name(name: &[u8], previous: &[u8]) -> Result<(), &'static str> {
 
 pub fn check_target(target: &[u8]) -> Result<(), &'static str> {
     let is_valid = (1..=MAX_TARGET_LEN).contains(&target.len()) && !target.contains(&0);
-    is_valid.then_some(()).ok_or(A_TARGET)
+    is_valid.then_some(()).ok_or(EXPECTED_TARGET)
 }

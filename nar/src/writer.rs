@@ -12,13 +12,13 @@ pub struct Writer<W> {
     names: Vec<Vec<u8>>,
     is_done: bool,
     /// Set while a node is half written, so that it stays set if writing fails.
-    is_broken: bool,
+    is_mid_node: bool,
 }
 
 impl<W: Write> Writer<W> {
     /// Starts an archive.
     pub fn new(output: W) -> Result<Self, Error> {
-        let mut writer = Self { output, names: Vec::new(), is_done: false, is_broken: false };
+        let mut writer = Self { output, names: Vec::new(), is_done: false, is_mid_node: false };
         writer.words(&[rules::MAGIC])?;
         Ok(writer)
     }
@@ -40,7 +40,7 @@ impl<W: Write> Writer<W> {
 
     /// Writes a symlink.
     pub fn symlink(&mut self, name: &[u8], target: &[u8]) -> Result<(), Error> {
-        rules::check_target(target).map_err(broken_rule)?;
+        rules::check_target(target).map_err(rule_violation)?;
         self.open_node(name, b"symlink")?;
         self.words(&[b"target", target])?;
         self.close_node()
@@ -50,7 +50,7 @@ impl<W: Write> Writer<W> {
     pub fn open_directory(&mut self, name: &[u8]) -> Result<(), Error> {
         self.open_node(name, b"directory")?;
         self.names.push(Vec::new());
-        self.is_broken = false;
+        self.is_mid_node = false;
         Ok(())
     }
 
@@ -86,7 +86,7 @@ impl<W: Write> Writer<W> {
     }
 
     fn begin_step(&mut self) -> Result<(), Error> {
-        if self.is_done || std::mem::replace(&mut self.is_broken, true) {
+        if self.is_done || std::mem::replace(&mut self.is_mid_node, true) {
             return Err(Error::Misuse("it is whole already, or failed earlier"));
         }
         Ok(())
@@ -95,10 +95,10 @@ impl<W: Write> Writer<W> {
     fn open_node(&mut self, name: &[u8], kind: &[u8]) -> Result<(), Error> {
         self.begin_step()?;
         if self.names.len() >= rules::MAX_DEPTH {
-            return Err(broken_rule(rules::LESS_DEPTH));
+            return Err(rule_violation(rules::EXPECTED_DEPTH));
         }
         if let Some(previous) = self.names.last_mut() {
-            rules::check_name(name, previous).map_err(broken_rule)?;
+            rules::check_name(name, previous).map_err(rule_violation)?;
             name.clone_into(previous);
             self.words(&[b"entry", b"(", b"name", name, b"node"])?;
         } else if !name.is_empty() {
@@ -110,7 +110,7 @@ impl<W: Write> Writer<W> {
     fn close_node(&mut self) -> Result<(), Error> {
         let is_root = self.names.is_empty();
         self.words(if is_root { &[b")"] } else { &[b")", b")"] })?;
-        (self.is_done, self.is_broken) = (is_root, false);
+        (self.is_done, self.is_mid_node) = (is_root, false);
         Ok(())
     }
 
@@ -139,6 +139,6 @@ pub fn around_file(size: u64) -> [Vec<u8>; 2] {
     write().expect("a root file breaks no rule, and a Vec takes any bytes")
 }
 
-fn broken_rule(rule: &str) -> Error {
+fn rule_violation(rule: &str) -> Error {
     io::Error::new(io::ErrorKind::InvalidInput, format!("a NAR needs {rule}")).into()
 }

@@ -16,7 +16,7 @@ pub struct Client<R, W> {
     version: Version,
     greeting: ServerGreeting,
     /// Set during an exchange, so that it stays set if one fails or is cancelled.
-    is_spoiled: bool,
+    is_mid_exchange: bool,
 }
 
 type Upload<'a> = dyn AsyncRead + Unpin + Send + 'a;
@@ -28,7 +28,7 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
         let mut input = BufReader::with_capacity(BUFFER_LEN, input);
         let (version, greeting) = handshake::greet_server(&mut input, &mut output, newest).await?;
         follow_log(&mut input, version, None, None).await?;
-        Ok(Self { input, output, version, greeting, is_spoiled: false })
+        Ok(Self { input, output, version, greeting, is_mid_exchange: false })
     }
 
     /// The negotiated version.
@@ -43,7 +43,7 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
 
     /// Whether an exchange was left unfinished. A spoiled client refuses all further calls.
     pub fn is_spoiled(&self) -> bool {
-        self.is_spoiled
+        self.is_mid_exchange
     }
 
     /// Runs an operation that has no payload.
@@ -134,7 +134,7 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
         let mut message = Encoder::new(version);
         message.number(O::CODE);
         request.encode(&mut message)?;
-        if std::mem::replace(&mut self.is_spoiled, true) {
+        if std::mem::replace(&mut self.is_mid_exchange, true) {
             return Err(Error::Protocol("an earlier exchange was left unfinished".into()));
         }
         self.output.write_all(&message.into_bytes()).await?;
@@ -147,7 +147,7 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
             Ok(()) => wire::decode(&mut self.input, self.version).await,
             Err(error) => Err(error),
         };
-        self.is_spoiled = !matches!(response, Ok(_) | Err(Error::Remote(_)));
+        self.is_mid_exchange = !matches!(response, Ok(_) | Err(Error::Remote(_)));
         response
     }
 }
@@ -179,7 +179,8 @@ impl<R: AsyncRead + Unpin, W> NarDownload<R, W> {
 
     /// The connection. It is spoiled unless the whole NAR was read, and nothing came after it.
     pub fn finish(mut self) -> Client<R, W> {
-        self.client.is_spoiled = !self.parser.is_done() || !self.client.input.buffer().is_empty();
+        self.client.is_mid_exchange =
+            !self.parser.is_done() || !self.client.input.buffer().is_empty();
         self.client
     }
 }

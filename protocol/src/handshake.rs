@@ -56,7 +56,7 @@ pub async fn greet_client(
     output: &mut (impl AsyncWrite + Unpin),
     ours: Version,
     greeting: &ServerGreeting,
-    verdict: LogMessage,
+    last_message: LogMessage,
 ) -> Result<Version, Error> {
     decode::<Constant<CLIENT_MAGIC>>(input, ours).await?;
     // Old clients wait for this before they send their version.
@@ -67,6 +67,6 @@ pub async fn greet_client(
         send(output, &Features::new(), version).await?;
     }
     decode::<ObsoleteOptions>(input, version).await?;
-    send(output, &(greeting.clone(), verdict), version).await?;
+    send(output, &(greeting.clone(), last_message), version).await?;
     Ok(version)
 }

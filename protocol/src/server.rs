@@ -58,13 +58,13 @@ pub async fn serve(
     let watchdog = Watchdog::new(stall_limit);
     let mut input = BufReader::with_capacity(64 << 10, watchdog.watch(input));
     let mut output = watchdog.watch(output);
-    let verdict = options.refusal.clone().map_or(LogMessage::Last, LogMessage::Error);
+    let last_message = options.refusal.clone().map_or(LogMessage::Last, LogMessage::Error);
     let version = handshake::greet_client(
         &mut input,
         &mut output,
         options.version,
         &options.greeting,
-        verdict,
+        last_message,
     )
     .await?;
     if let Some(refusal) = &options.refusal {

@@ -10,7 +10,7 @@ use crate::PublishError;
 use crate::path::Publisher;
 
 /// Beyond one for each processor, so that some can wait for the disk or the network.
-const SPARE_WORKERS: usize = 4;
+const EXTRA_WORKERS: usize = 4;
 const PARALLEL_NARINFOS: usize = 16;
 
 /// Publishes a [closure](Cache::closure) in parallel, and says how many paths were not there yet.
@@ -31,27 +31,27 @@ pub async fn publish(
         target,
         key,
         processors,
-        compressing: Semaphore::new(processors + 1).into(),
+        compression_permits: Semaphore::new(processors + 1).into(),
     };
     let (workers, narinfos) =
-        (Semaphore::new(processors + SPARE_WORKERS), Semaphore::new(PARALLEL_NARINFOS));
+        (Semaphore::new(processors + EXTRA_WORKERS), Semaphore::new(PARALLEL_NARINFOS));
     let visible: HashMap<_, _> = closure
         .iter()
         .enumerate()
-        .map(|(place, info)| (&info.path, (place, watch::Sender::new(false))))
+        .map(|(position, info)| (&info.path, (position, watch::Sender::new(false))))
         .collect();
-    let publish_one = async |(place, info): (usize, &PathInfo)| {
+    let publish_one = async |(position, info): (usize, &PathInfo)| {
         let narinfo = {
-            let _turn = workers.acquire().await;
+            let _permit = workers.acquire().await;
             publisher.put_files(info).await?
         };
         if let Some(narinfo) = &narinfo {
             // Waiting only for earlier paths means that a cycle of references cannot hang us.
             let references = info.references.iter().filter_map(|path| visible.get(path));
-            for (_, is_visible) in references.filter(|(earlier, _)| *earlier < place) {
+            for (_, is_visible) in references.filter(|(earlier, _)| *earlier < position) {
                 let _ = is_visible.subscribe().wait_for(|is_visible| *is_visible).await;
             }
-            let _turn = narinfos.acquire().await;
+            let _permit = narinfos.acquire().await;
             target
                 .put_narinfo(narinfo)
                 .await

@@ -24,7 +24,7 @@ pub struct Publisher<'a> {
     pub target: &'a BinaryCache,
     pub key: &'a SecretKey,
     pub processors: usize,
-    pub compressing: Arc<Semaphore>,
+    pub compression_permits: Arc<Semaphore>,
 }
 
 impl Publisher<'_> {
@@ -72,10 +72,13 @@ impl Publisher<'_> {
         bytes: Range<u64>,
     ) -> Result<Vec<Frame>, StoreError> {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let (cache, entry, turn) =
-            (self.cache.clone(), entry.clone(), self.compressing.clone().acquire_owned().await);
+        let (cache, entry, permit) = (
+            self.cache.clone(),
+            entry.clone(),
+            self.compression_permits.clone().acquire_owned().await,
+        );
         let frames = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
+            let _permit = permit;
             let frame = |start| {
                 let range = start..start + u64::from(FRAME_LEN);
                 BUFFER.with_borrow_mut(|buffer| match entry.read_now(range.clone(), buffer) {

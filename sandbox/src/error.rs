@@ -21,12 +21,12 @@ pub enum SandboxError {
     Step(String, io::Error),
 }
 
-pub(crate) trait Doing<T> {
-    fn doing(self, step: impl std::fmt::Display) -> Result<T, SandboxError>;
+pub(crate) trait StepContext<T> {
+    fn in_step(self, step: impl std::fmt::Display) -> Result<T, SandboxError>;
 }
 
-impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
-    fn doing(self, step: impl std::fmt::Display) -> Result<T, SandboxError> {
+impl<T, E: Into<io::Error>> StepContext<T> for Result<T, E> {
+    fn in_step(self, step: impl std::fmt::Display) -> Result<T, SandboxError> {
         self.map_err(|error| SandboxError::Step(step.to_string(), error.into()))
     }
 }

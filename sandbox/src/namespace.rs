@@ -6,7 +6,7 @@ use rustix::process::{getegid, geteuid};
 use crate::SandboxError;
 
 /// A setting under /proc/sys, the value at which it closes user namespaces, and the remedy.
-const SWITCHES: [(&str, &str, &str); 3] = [
+const SYSCTLS: [(&str, &str, &str); 3] = [
     ("user/max_user_namespaces", "0", "run `sysctl -w user.max_user_namespaces=15000` as root"),
     (
         "kernel/unprivileged_userns_clone",
@@ -19,7 +19,7 @@ const SWITCHES: [(&str, &str, &str); 3] = [
         "run `sysctl -w kernel.apparmor_restrict_unprivileged_userns=0` as root, or give narfs an AppArmor profile with `userns`",
     ),
 ];
-const OTHERWISE: &str = "a chroot or a container's profile forbids them; with Docker, pass \
+const DEFAULT_REMEDY: &str = "a chroot or a container's profile forbids them; with Docker, pass \
     `--security-opt seccomp=unconfined --security-opt apparmor=unconfined`";
 
 /// Moves this single-threaded process to a mount namespace of its own, keeping its user id.
@@ -44,10 +44,10 @@ pub fn enter_namespaces() -> Result<(), SandboxError> {
         let is_set = |name: &str, value: &str| {
             fs::read_to_string(format!("/proc/sys/{name}")).is_ok_and(|it| it.trim() == value)
         };
-        let closed = SWITCHES.into_iter().find(|(name, value, _)| is_set(name, value));
+        let closed = SYSCTLS.into_iter().find(|(name, value, _)| is_set(name, value));
         SandboxError::NamespacesClosed {
             cause,
-            remedy: closed.map_or(OTHERWISE, |(.., remedy)| remedy),
+            remedy: closed.map_or(DEFAULT_REMEDY, |(.., remedy)| remedy),
         }
     })
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use narfs_types::STORE_DIR;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use crate::error::Doing;
+use crate::error::StepContext;
 use crate::{SOCKET, SandboxError};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_');
@@ -24,8 +24,8 @@ impl Overlay {
         ["upper", "work", "state", "log"]
             .iter()
             .try_for_each(|name| fs::create_dir_all(dir.join(name)))
-            .doing(&step)?;
-        let (dir, lock) = (dir.canonicalize().doing(&step)?, File::open(dir).doing(&step)?);
+            .in_step(&step)?;
+        let (dir, lock) = (dir.canonicalize().in_step(&step)?, File::open(dir).in_step(&step)?);
         // The run before lets go a moment after its command has ended.
         for _ in 0..200 {
             match lock.try_lock() {
@@ -33,7 +33,7 @@ impl Overlay {
                 Err(TryLockError::WouldBlock) => {
                     std::thread::sleep(std::time::Duration::from_millis(10))
                 }
-                Err(TryLockError::Error(error)) => return Err(error).doing(step),
+                Err(TryLockError::Error(error)) => return Err(error).in_step(step),
             }
         }
         Err(SandboxError::OverlayInUse(dir))
@@ -63,7 +63,7 @@ impl Overlay {
     }
 
     pub(crate) fn open_layer(&self) -> Result<[File; 2], SandboxError> {
-        let open = |name| File::open(self.dir.join(name)).doing("open the overlay");
+        let open = |name| File::open(self.dir.join(name)).in_step("open the overlay");
         Ok([open("upper")?, open("work")?])
     }
 }

@@ -12,15 +12,15 @@ const OLD_ROOT: &str = "/.narfs-old-root";
 const STAGING: &str = "/proc";
 
 /// A name for an open folder, which stays good when the folder is mounted over.
-pub fn name_of(dir: &File) -> PathBuf {
+pub fn descriptor_path(dir: &File) -> PathBuf {
     format!("/proc/self/fd/{}", dir.as_raw_fd()).into()
 }
 
 /// Covers `dir` with a tmpfs that shows its entries.
-pub fn cover(dir: &Path) -> io::Result<()> {
+pub fn cover_with_tmpfs(dir: &Path) -> io::Result<()> {
     let original = File::open(dir)?;
     mount_tmpfs(dir)?;
-    mirror(&name_of(&original), dir)
+    mirror(&descriptor_path(&original), dir)
 }
 
 /// Does the same for the root. `chroot` would be simpler, but rules out Nix's own sandbox.
@@ -39,7 +39,7 @@ pub fn replace_root() -> io::Result<()> {
 }
 
 /// What was written to the tmpfs would be lost without a word, so writing is made an error.
-pub fn seal(dir: &Path) -> io::Result<()> {
+pub fn make_read_only(dir: &Path) -> io::Result<()> {
     Ok(mount::mount_remount(
         dir,
         MountFlags::BIND | MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV,

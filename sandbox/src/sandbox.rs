@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use narfs_types::STORE_DIR;
 use rustix::mount::MountFlags;
 
-use crate::error::Doing;
-use crate::root::{self, name_of};
+use crate::error::StepContext;
+use crate::root::{self, descriptor_path};
 use crate::{Overlay, SandboxError};
 
 /// Where the daemon socket of the lazy store belongs, in a sandbox with an [`Overlay`].
@@ -34,21 +34,21 @@ impl Sandbox {
     pub fn enter(overlay: Option<Overlay>) -> Result<Self, SandboxError> {
         crate::enter_namespaces()?;
         let host_store =
-            host_store().map(File::open).transpose().doing("open the machine's store")?;
+            host_store().map(File::open).transpose().in_step("open the machine's store")?;
         let has_nix = Path::new(NIX).is_dir();
-        if has_nix { root::cover(Path::new(NIX)) } else { root::replace_root() }
-            .doing("make room for /nix/store")?;
+        if has_nix { root::cover_with_tmpfs(Path::new(NIX)) } else { root::replace_root() }
+            .in_step("make room for /nix/store")?;
         let sandbox =
             Self { host_store, overlay, tmpfs: Path::new(if has_nix { NIX } else { "/" }) };
         // Inside another sandbox, these would be the outer one's.
         if Path::new(OWN_DIR).exists() {
             rustix::mount::unmount(OWN_DIR, rustix::mount::UnmountFlags::DETACH)
-                .doing("hide the outer narfs")?;
+                .in_step("hide the outer narfs")?;
         }
         [Path::new(STORE_DIR), sandbox.lazy_store()]
             .iter()
             .try_for_each(fs::create_dir_all)
-            .doing("create /nix/store")?;
+            .in_step("create /nix/store")?;
         Ok(sandbox)
     }
 
@@ -60,15 +60,18 @@ impl Sandbox {
     /// Stacks the machine's store and the overlay on the lazy store, which must be answering.
     pub fn finish(self) -> Result<(), SandboxError> {
         if self.has_layers() {
-            let host = self.host_store.iter().map(|store| format!("{}:", name_of(store).display()));
+            let host = self
+                .host_store
+                .iter()
+                .map(|store| format!("{}:", descriptor_path(store).display()));
             let mut options =
                 format!("userxattr,lowerdir={}{LOWER_STORE}", String::from_iter(host));
             let writable = self.overlay.as_ref().map(Overlay::open_layer).transpose()?;
             if let Some([upper, work]) = &writable {
                 options += &format!(
                     ",upperdir={},workdir={}",
-                    name_of(upper).display(),
-                    name_of(work).display()
+                    descriptor_path(upper).display(),
+                    descriptor_path(work).display()
                 );
             }
             let (options, flags) = (
@@ -76,9 +79,9 @@ impl Sandbox {
                 MountFlags::NOSUID | MountFlags::NODEV,
             );
             rustix::mount::mount("overlay", STORE_DIR, "overlay", flags, options.as_c_str())
-                .doing("mount overlayfs on /nix/store (it needs Linux 5.11, and --overlay on a local disk that is no overlay itself)")?;
+                .in_step("mount overlayfs on /nix/store (it needs Linux 5.11, and --overlay on a local disk that is no overlay itself)")?;
         }
-        root::seal(self.tmpfs).doing("make the new /nix read-only")
+        root::make_read_only(self.tmpfs).in_step("make the new /nix read-only")
     }
 
     fn has_layers(&self) -> bool {

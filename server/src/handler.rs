@@ -70,7 +70,7 @@ impl Session<'_> {
     }
 
     /// Why `wanted` is not there, if it is not.
-    async fn lack(&self, wanted: &DerivedPath) -> Answer<Option<String>> {
+    async fn reason_missing(&self, wanted: &DerivedPath) -> Answer<Option<String>> {
         Ok(match wanted {
             DerivedPath::Opaque(path) => optional(self.cache.info(path).await)?
                 .is_none()
@@ -133,7 +133,9 @@ impl Handler for Session<'_> {
         query_valid_paths(self, QueryValidPaths { paths, .. }, _) {
             let ask = |path: StorePath| async move {
                 // This is how an upload begins, and a store may have lost the path since we last asked.
-                self.uploader.iter().for_each(|_| self.cache.forget_answers(&path));
+                if self.uploader.is_some() {
+                    self.cache.forget_answers(&path);
+                }
                 Answer::Ok(self.is_valid(&path).await?.then_some(path))
             };
             let answers: Vec<_> = stream::iter(paths).map(ask).buffer_unordered(PARALLEL_QUERIES).try_collect().await?;
@@ -186,21 +188,25 @@ impl Handler for Session<'_> {
             let mut missing = Missing::default();
             for wanted in paths {
                 let (DerivedPath::Opaque(path) | DerivedPath::Built { derivation: path, .. }) = &wanted;
-                missing.unknown.extend(self.lack(&wanted).await?.map(|_| path.clone()));
+                if self.reason_missing(&wanted).await?.is_some() {
+                    missing.unknown.insert(path.clone());
+                }
             }
             Ok(missing)
         }
         ensure_path(self, EnsurePath { path }, _) { self.info(&path).await.map(|_| Constant) }
         build_paths(self, BuildPaths { paths, .. }, _) {
             for wanted in &paths {
-                self.lack(wanted).await?.map_or(Ok(()), |reason| Err(failure(reason)))?;
+                if let Some(reason) = self.reason_missing(wanted).await? {
+                    return Err(failure(reason));
+                }
             }
             Ok(Constant)
         }
         build_paths_with_results(self, BuildPathsWithResults { paths, .. }, _) {
             let mut results = Vec::new();
             for path in paths {
-                let result = match self.lack(&path).await? {
+                let result = match self.reason_missing(&path).await? {
                     None => BuildResult::new(BuildStatus::AlreadyValid, ""),
                     Some(reason) => BuildResult::new(BuildStatus::MiscFailure, reason),
                 };

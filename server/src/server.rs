@@ -12,7 +12,7 @@ use crate::Uploader;
 use crate::handler::Session;
 
 /// The time that a client which is being turned away gets to hear why.
-const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// Room for a few chunks of a NAR, so that we read the next while the client reads the last.
 const SEND_BUFFER_LEN: usize = 1 << 20;
@@ -58,16 +58,16 @@ impl Server {
 
     /// Serves the clients of a socket for ever. Root and our own user are trusted.
     pub async fn accept(self, listener: UnixListener) {
-        let places =
+        let permits =
             Arc::new(Semaphore::new(self.limits.max_connections.min(Semaphore::MAX_PERMITS)));
         let server = Arc::new(self);
         loop {
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    let (server, place) = (server.clone(), places.clone().try_acquire_owned());
+                    let (server, permit) = (server.clone(), permits.clone().try_acquire_owned());
                     tokio::spawn(async move {
-                        server.serve_socket(stream, place.is_ok()).await;
-                        drop(place);
+                        server.serve_socket(stream, permit.is_ok()).await;
+                        drop(permit);
                     });
                 }
                 Err(error) => {
@@ -78,11 +78,11 @@ impl Server {
         }
     }
 
-    async fn serve_socket(&self, mut stream: UnixStream, has_place: bool) {
+    async fn serve_socket(&self, mut stream: UnixStream, is_within_limit: bool) {
         let trusted_users = [0, rustix::process::geteuid().as_raw()];
         let is_trusted = stream.peer_cred().is_ok_and(|peer| trusted_users.contains(&peer.uid()));
         let limit = self.limits.max_connections;
-        let refusal = (!has_place)
+        let refusal = (!is_within_limit)
             .then(|| RemoteError::new(format_args!("too many connections: the limit is {limit}")));
         // The default size works too.
         let _ = rustix::net::sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER_LEN);
@@ -105,7 +105,7 @@ impl Server {
         options.greeting =
             ServerGreeting { release: concat!("narfs ", env!("CARGO_PKG_VERSION")).into(), trust };
         options.idle_limit =
-            if refusal.is_some() { REFUSAL_PATIENCE } else { self.limits.idle_limit };
+            if refusal.is_some() { REFUSAL_TIMEOUT } else { self.limits.idle_limit };
         options.refusal = refusal;
         let session = Session { cache: &self.cache, uploader: self.uploader.as_ref(), is_trusted };
         narfs_protocol::serve(input, output, &session, &options).await

@@ -138,12 +138,12 @@ fn verify(cache: &Cache) -> Result<()> {
     })?;
     damaged.iter().try_for_each(print_line)?;
     print_line(format_args!("checked: {checked}, damaged: {}", damaged.len()))?;
-    let fate = if cache.is_writable() {
+    let outcome = if cache.is_writable() {
         "were dropped, and are fetched again when needed"
     } else {
         "stay, since the folder is read-only"
     };
-    ensure!(damaged.is_empty(), "the damaged entries {fate}");
+    ensure!(damaged.is_empty(), "the damaged entries {outcome}");
     Ok(())
 }
 

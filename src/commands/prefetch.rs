@@ -46,7 +46,7 @@ pub async fn run(args: Args) -> Result<()> {
         paths.append(&mut profiled);
         cache
             .walk_closure(&paths, |found| {
-                found.map_or_else(|it| failures += count(&it), |it| infos.push(it))
+                found.map_or_else(|it| failures += count_failure(&it), |it| infos.push(it))
             })
             .await;
         // The largest first, so that it is not left to finish alone.
@@ -69,7 +69,7 @@ pub async fn fetch_all(
         .map(|path| cache.get(path))
         .buffer_unordered(cache.useful_parallelism());
     while let Some(fetched) = fetches.next().await {
-        failures += fetched.as_ref().map_or_else(count, |_| 0);
+        failures += fetched.as_ref().map_or_else(count_failure, |_| 0);
         progress.finish_path();
     }
     progress.clear().await;
@@ -92,7 +92,7 @@ pub async fn fetch_all(
 }
 
 /// The cache logs its failures, but not that a path is absent.
-fn count(error: &FetchError) -> usize {
+fn count_failure(error: &FetchError) -> usize {
     if let FetchError::NotFound(_) = error {
         tracing::error!("{error}");
     }

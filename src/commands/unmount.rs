@@ -7,7 +7,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use crate::service::MountStatus;
 
 /// The mount may live on in another namespace, such as a container's.
-const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
+const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -30,7 +30,7 @@ pub fn run(args: &Args) -> Result<()> {
     narfs_fs::unmount(&args.mountpoint, args.lazy)?;
     // They may still be writing through, and whoever unmounts expects that to be over.
     for process in &processes {
-        rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&EXIT_PATIENCE))?;
+        rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&EXIT_TIMEOUT))?;
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REQUEST_LEN: u64 = 16 << 10;
 const MAX_CLIENTS: usize = 32;
 
@@ -21,9 +21,9 @@ pub async fn serve(listener: TcpListener, cache: Cache) {
             clients.join_next().await;
         }
         match listener.accept().await {
-            Ok((stream, _)) => {
-                drop(clients.spawn(tokio::time::timeout(PATIENCE, answer(stream, cache.clone()))))
-            }
+            Ok((stream, _)) => drop(
+                clients.spawn(tokio::time::timeout(REQUEST_TIMEOUT, answer(stream, cache.clone()))),
+            ),
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }
     }

@@ -26,12 +26,12 @@ pub struct Mount {
 /// The settings, unless one of their files could not be read by each worker in turn.
 pub fn check_settings(store: &StoreFlags, services: &Services) -> Result<Settings> {
     let settings = store.settings()?;
-    let is_ours_alone = |file: &&Path| {
+    let cannot_be_reopened = |file: &&Path| {
         ["/dev/fd", "/dev/stdin", "/dev/stdout", "/proc/self"].iter().any(|it| file.starts_with(it))
             || file.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo())
     };
     let profiles = services.profiles.files().map(PathBuf::as_path);
-    if let Some(file) = settings.files().chain(profiles).find(is_ours_alone) {
+    if let Some(file) = settings.files().chain(profiles).find(cannot_be_reopened) {
         let reason = "is a pipe or a descriptor, and a mount opens its files again whenever its process is replaced; give an ordinary file";
         return Err(Usage(format!("{} {reason}", file.display())).into());
     }

@@ -61,10 +61,9 @@ impl Combined {
     /// If nothing in `near` can be written to, it is only read.
     pub fn new(near: Arc<dyn Store>, far: Arc<dyn Store>) -> Self {
         let target = near.clone().sources().into_iter().find(|source| source.writer().is_some());
-        target
-            .iter()
-            .filter_map(|source| source.writer())
-            .for_each(|writer| writer.expect_writes());
+        if let Some(writer) = target.as_ref().and_then(|source| source.writer()) {
+            writer.expect_writes();
+        }
         Self { near, far, target }
     }
 }
@@ -79,7 +78,11 @@ impl Store for Combined {
 
     async fn routes(self: Arc<Self>) -> Vec<Route> {
         let (near, mut far) = tokio::join!(self.near.clone().routes(), self.far.clone().routes());
-        far.iter_mut().for_each(|route| route.copy_to.extend(self.target.clone()));
+        if let Some(target) = &self.target {
+            for route in &mut far {
+                route.copy_to.push(target.clone());
+            }
+        }
         distinct(near.into_iter().chain(far), |route| &route.source)
     }
 }

@@ -30,7 +30,7 @@ impl Memory {
     }
 }
 
-fn lacks(path: &StorePath) -> StoreError {
+fn missing_path(path: &StorePath) -> StoreError {
     StoreError::permanent(format_args!("it does not have {path}"))
 }
 
@@ -46,7 +46,7 @@ impl Source for Memory {
 
     async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError> {
         let path = &offer.info().path;
-        let nar = self.paths.read().get(&path.hash()).ok_or_else(|| lacks(path))?.1.clone();
+        let nar = self.paths.read().get(&path.hash()).ok_or_else(|| missing_path(path))?.1.clone();
         meter.add(nar.len());
         Ok(futures_util::stream::iter([Ok(nar)]).boxed())
     }
@@ -78,7 +78,7 @@ impl Writer for Memory {
         signatures: &BTreeSet<Signature>,
     ) -> Result<(), StoreError> {
         let mut paths = self.paths.write();
-        let (info, _) = paths.get_mut(&path.hash()).ok_or_else(|| lacks(path))?;
+        let (info, _) = paths.get_mut(&path.hash()).ok_or_else(|| missing_path(path))?;
         info.signatures.extend(signatures.iter().cloned());
         Ok(())
     }

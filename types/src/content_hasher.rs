@@ -13,7 +13,7 @@ pub struct ContentHasher {
     hasher: Hasher,
     own_hash: Option<StorePathHash>,
     /// Bytes that may be the start of an occurrence.
-    held_back: Vec<u8>,
+    pending: Vec<u8>,
     hashed: u64,
     offsets: Vec<u64>,
 }
@@ -22,7 +22,7 @@ impl ContentHasher {
     /// `own_hash` is given only for a path whose references include itself.
     pub fn new(expected: Hash, own_hash: Option<StorePathHash>) -> Self {
         let hasher = Hasher::new(expected.algo());
-        Self { expected, hasher, own_hash, held_back: Vec::new(), hashed: 0, offsets: Vec::new() }
+        Self { expected, hasher, own_hash, pending: Vec::new(), hashed: 0, offsets: Vec::new() }
     }
 
     /// Takes the next bytes of the content.
@@ -30,25 +30,25 @@ impl ContentHasher {
         let Some(own_hash) = &self.own_hash else {
             return self.hasher.update(data);
         };
-        self.held_back.extend_from_slice(data);
+        self.pending.extend_from_slice(data);
         let finder = memchr::memmem::Finder::new(own_hash.as_str());
         let mut from = 0;
-        while let Some(found) = finder.find(&self.held_back[from..]) {
+        while let Some(found) = finder.find(&self.pending[from..]) {
             let start = from + found;
             from = start + HASH_PART_LEN;
-            self.held_back[start..from].fill(0);
+            self.pending[start..from].fill(0);
             if self.offsets.len() < MAX_SELF_REFERENCES {
                 self.offsets.push(self.hashed + start as u64);
             }
         }
-        let settled = self.held_back.len().saturating_sub(HASH_PART_LEN - 1);
-        self.hasher.update(self.held_back.drain(..settled).as_slice());
-        self.hashed += settled as u64;
+        let ready_len = self.pending.len().saturating_sub(HASH_PART_LEN - 1);
+        self.hasher.update(self.pending.drain(..ready_len).as_slice());
+        self.hashed += ready_len as u64;
     }
 
     /// Whether the content has the expected hash.
     pub fn matches(mut self) -> bool {
-        self.hasher.update(&self.held_back);
+        self.hasher.update(&self.pending);
         // Nix 2.17 to 2.34 leave the offsets out, so stores hold both forms.
         let without_offsets = self.hasher.clone().finish();
         for offset in self.offsets {

@@ -93,16 +93,24 @@ impl fmt::Display for NarInfo {
         let info = &self.info;
         writeln!(f, "StorePath: {}\nURL: {}", info.path, self.url)?;
         writeln!(f, "Compression: {}", self.compression)?;
-        self.file_hash.iter().try_for_each(|hash| writeln!(f, "FileHash: {hash}"))?;
-        self.file_size.iter().try_for_each(|size| writeln!(f, "FileSize: {size}"))?;
+        if let Some(hash) = &self.file_hash {
+            writeln!(f, "FileHash: {hash}")?;
+        }
+        if let Some(size) = &self.file_size {
+            writeln!(f, "FileSize: {size}")?;
+        }
         writeln!(f, "NarHash: {}\nNarSize: {}", info.nar_hash, info.nar_size)?;
         let references: Vec<_> = info.references.iter().map(StorePath::base_name).collect();
         writeln!(f, "References: {}", references.join(" "))?;
-        info.deriver.iter().try_for_each(|path| writeln!(f, "Deriver: {}", path.base_name()))?;
+        if let Some(path) = &info.deriver {
+            writeln!(f, "Deriver: {}", path.base_name())?;
+        }
         // Any string passes for a signature on the wire, and a line break in one would forge keys.
         let mut signatures = info.signatures.iter().filter(|signature| signature.is_well_formed());
         signatures.try_for_each(|signature| writeln!(f, "Sig: {signature}"))?;
-        info.ca.iter().try_for_each(|ca| writeln!(f, "CA: {ca}"))?;
+        if let Some(ca) = &info.ca {
+            writeln!(f, "CA: {ca}")?;
+        }
         self.extra.iter().try_for_each(|(key, value)| writeln!(f, "{key}: {value}"))
     }
 }

@@ -29,16 +29,16 @@ pub struct Mounted {
 impl MountPoint {
     /// Checks the folder, and clears a dead narfs from it.
     pub fn claim(path: &Path) -> Result<Self, MountError> {
-        let unfit = |error| MountError::BadMountPoint(path.to_owned(), error);
-        let point = resolve(path).map_err(unfit)?;
-        while narfs_device_at(&point).map_err(unfit)?.is_some() {
+        let bad_mount_point = |error| MountError::BadMountPoint(path.to_owned(), error);
+        let point = resolve(path).map_err(bad_mount_point)?;
+        while narfs_device_at(&point).map_err(bad_mount_point)?.is_some() {
             match rustix::fs::statfs(&point) {
                 Err(Errno::NOTCONN | Errno::CONNABORTED) => unmount(&point, true)?,
                 _ => return Err(MountError::AlreadyMounted(point)),
             }
         }
-        if !point.metadata().map_err(unfit)?.is_dir() {
-            return Err(unfit(ErrorKind::NotADirectory.into()));
+        if !point.metadata().map_err(bad_mount_point)?.is_dir() {
+            return Err(bad_mount_point(ErrorKind::NotADirectory.into()));
         }
         Ok(Self { path: point, source: "narfs".into() })
     }

@@ -92,7 +92,7 @@ impl Channel {
         }
     }
 
-    pub(super) fn set_patience(&self, limit: Duration) -> io::Result<()> {
+    pub(super) fn set_receive_timeout(&self, limit: Duration) -> io::Result<()> {
         Ok(sockopt::set_socket_timeout(&self.0, sockopt::Timeout::Recv, Some(limit))?)
     }
 }
@@ -114,7 +114,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_last_words_of_an_end_that_left_a_message_unread_arrive() {
+    fn a_report_arrives_even_if_its_sender_closed_with_a_message_unread() {
         let (ours, theirs) = Channel::pair().unwrap();
         ours.send(b"unread", &[]).unwrap();
         theirs.report(Err("the reason".into())).unwrap();

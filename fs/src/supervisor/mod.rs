@@ -24,11 +24,11 @@ use crate::{Connection, Mounted};
 
 const MAX_FAILED_STARTS: u32 = 5;
 const MAX_QUICK_CRASHES: u32 = 20;
-const QUICK: Duration = Duration::from_secs(1);
+const QUICK_CRASH_WINDOW: Duration = Duration::from_secs(1);
 const SIGKILL: i32 = rustix::process::Signal::KILL.as_raw();
-const START_PATIENCE: Duration = Duration::from_secs(20);
+const START_TIMEOUT: Duration = Duration::from_secs(20);
 /// The time that a worker gets to finish writing through.
-const FINISH_PATIENCE: Duration = Duration::from_secs(60);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(60);
 const RESTART_PAUSE: Duration = Duration::from_millis(50);
 
 /// Why a supervisor gave up. It has unmounted.
@@ -106,7 +106,7 @@ impl Supervisor {
                         status if status.success() => return Ok(()),
                         status => {
                             // A request that crashes one worker is resent to the next. A kill is someone's will.
-                            let is_quick_crash = ready_at.elapsed() < QUICK && status.signal() != Some(SIGKILL);
+                            let is_quick_crash = ready_at.elapsed() < QUICK_CRASH_WINDOW && status.signal() != Some(SIGKILL);
                             quick_crashes = if is_quick_crash { quick_crashes + 1 } else { 0 };
                             if quick_crashes == MAX_QUICK_CRASHES {
                                 return Err(SupervisorError::KeepsCrashing(status));
@@ -146,7 +146,7 @@ impl Supervisor {
         }
         if worker.channel.report(Ok(())).is_ok() {
             tokio::select! {
-                _ = tokio::time::timeout(FINISH_PATIENCE, worker.process.wait()) => {}
+                _ = tokio::time::timeout(FINISH_TIMEOUT, worker.process.wait()) => {}
                 _ = interrupt.recv() => {}
             }
         }
@@ -159,7 +159,7 @@ impl Supervisor {
 impl Worker {
     fn prepare(mut command: Command) -> io::Result<Self> {
         let (channel, theirs) = Channel::pair()?;
-        channel.set_patience(START_PATIENCE)?;
+        channel.set_receive_timeout(START_TIMEOUT)?;
         command.stdin(theirs);
         let process = tokio::process::Command::from(command).kill_on_drop(true).spawn()?;
         channel.outcome()?;

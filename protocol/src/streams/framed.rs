@@ -47,7 +47,7 @@ impl<R: AsyncBufRead + Unpin> AsyncBufRead for FramedReader<R> {
             this.size.clear();
         }
         Poll::Ready(match ready!(Pin::new(&mut this.input).poll_fill_buf(cx))? {
-            [] => Err(cut()),
+            [] => Err(truncated()),
             buffer => Ok(&buffer[..this.left.min(buffer.len() as u64) as usize]),
         })
     }

@@ -42,7 +42,7 @@ fn poll_collect(
         let buffer = ready!(Pin::new(&mut *input).poll_fill_buf(cx))?;
         let count = buffer.len().min(len - bytes.len());
         if count == 0 {
-            return Poll::Ready(Err(cut()));
+            return Poll::Ready(Err(truncated()));
         }
         bytes.extend_from_slice(&buffer[..count]);
         Pin::new(&mut *input).consume(count);
@@ -65,7 +65,7 @@ fn poll_drain(
     Poll::Ready(Ok(()))
 }
 
-fn cut() -> io::Error {
+fn truncated() -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, "the upload was cut short")
 }
 

@@ -59,7 +59,7 @@ impl<R: AsyncBufRead + Unpin, W: AsyncWrite + Unpin> PulledReader<R, W> {
         ready!(Pin::new(&mut self.output).poll_flush(cx))?;
         ready!(poll_collect(&mut self.input, cx, &mut self.answer, 8))?;
         let len = match self.answer.as_slice().get_u64_le() {
-            0 => return Poll::Ready(Err(cut())),
+            0 => return Poll::Ready(Err(truncated())),
             len @ ..=PULL_LEN => len,
             len => {
                 let reason = format!(

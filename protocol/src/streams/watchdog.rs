@@ -15,7 +15,7 @@ pub struct Watchdog(Arc<Mutex<Clock>>);
 #[derive(Debug)]
 struct Clock {
     limit: Duration,
-    moved_at: Instant,
+    last_progress: Instant,
 }
 
 /// A stream whose reads and writes a [`Watchdog`] can time out.
@@ -23,14 +23,14 @@ struct Clock {
 pub struct Watched<S> {
     stream: S,
     watchdog: Watchdog,
-    alarm: Pin<Box<Sleep>>,
+    timer: Pin<Box<Sleep>>,
     is_waiting: bool,
 }
 
 impl Watchdog {
     /// A watchdog that allows `limit` without progress.
     pub fn new(limit: Duration) -> Self {
-        Self(Arc::new(Mutex::new(Clock { limit, moved_at: Instant::now() })))
+        Self(Arc::new(Mutex::new(Clock { limit, last_progress: Instant::now() })))
     }
 
     /// Changes the limit for waits that begin from now on.
@@ -40,8 +40,8 @@ impl Watchdog {
 
     /// Puts `stream` under watch.
     pub fn watch<S>(&self, stream: S) -> Watched<S> {
-        let alarm = Box::pin(tokio::time::sleep(Duration::ZERO));
-        Watched { stream, watchdog: self.clone(), alarm, is_waiting: false }
+        let timer = Box::pin(tokio::time::sleep(Duration::ZERO));
+        Watched { stream, watchdog: self.clone(), timer, is_waiting: false }
     }
 }
 
@@ -55,12 +55,13 @@ impl<S: Unpin> Watched<S> {
         let mut clock = self.watchdog.0.lock();
         // Time in which nobody waited for the peer is not the peer's fault.
         if !std::mem::replace(&mut self.is_waiting, result.is_pending()) || result.is_ready() {
-            clock.moved_at = Instant::now();
+            clock.last_progress = Instant::now();
         }
-        if let (Poll::Pending, Some(deadline)) = (&result, clock.moved_at.checked_add(clock.limit))
+        if let (Poll::Pending, Some(deadline)) =
+            (&result, clock.last_progress.checked_add(clock.limit))
         {
-            self.alarm.as_mut().reset(deadline);
-            ready!(self.alarm.as_mut().poll(cx));
+            self.timer.as_mut().reset(deadline);
+            ready!(self.timer.as_mut().poll(cx));
             let reason = format!("timed out: nothing moved for {:?}", clock.limit);
             return Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, reason)));
         }

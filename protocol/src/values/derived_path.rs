@@ -101,7 +101,7 @@ impl Wire for DerivedPath {
 
     async fn decode(input: &mut Decoder<'_>) -> Result<Self, Error> {
         let text: String = input.read().await?;
-        input.spend(text.matches(['!', ',']).count() as u64 * MEMORY_FOR_A_NAME)?;
+        input.count_bytes(text.matches(['!', ',']).count() as u64 * MEMORY_FOR_A_NAME)?;
         Ok(match text.parse()? {
             Self::Opaque(derivation)
                 if derivation.is_derivation() && input.version().minor() < 30 =>

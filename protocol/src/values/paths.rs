@@ -118,7 +118,10 @@ impl Wire for FoundPathInfo {
             // Clients know an absent path by these words.
             return Err(super::RemoteError::new("the path is not valid").into());
         }
-        self.0.iter().try_for_each(|info| info.encode(out))
+        if let Some(info) = &self.0 {
+            info.encode(out)?;
+        }
+        Ok(())
     }
 
     async fn decode(input: &mut Decoder<'_>) -> Result<Self, Error> {

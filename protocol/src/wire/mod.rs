@@ -106,13 +106,13 @@ impl Encoder {
 pub struct Decoder<'a> {
     input: &'a mut Input<'a>,
     version: Version,
-    allowance: u64,
+    bytes_left: u64,
 }
 
 impl<'a> Decoder<'a> {
     /// A decoder of the message at the front of `input`.
     pub fn new(input: &'a mut Input<'_>, version: Version) -> Self {
-        Self { input, version, allowance: MAX_MESSAGE_LEN }
+        Self { input, version, bytes_left: MAX_MESSAGE_LEN }
     }
 
     /// The version whose layouts apply.
@@ -127,7 +127,7 @@ impl<'a> Decoder<'a> {
 
     /// Reads an integer that must not exceed `max`.
     pub async fn number(&mut self, max: u64, what: &str) -> Result<u64, Error> {
-        self.spend(8)?;
+        self.count_bytes(8)?;
         match self.input.read_u64_le().await? {
             number if number <= max => Ok(number),
             number => Err(Error::Protocol(format!("{what} is {number}, above the limit of {max}"))),
@@ -142,7 +142,7 @@ impl<'a> Decoder<'a> {
     async fn bytes_up_to(&mut self, max_len: u64) -> Result<Bytes, Error> {
         let len = self.number(max_len, "the length of a string").await?;
         let padded = len as usize + padding(len);
-        self.spend(padded as u64)?;
+        self.count_bytes(padded as u64)?;
         let mut bytes = Vec::new();
         while bytes.len() < padded {
             let buffer = self.input.fill_buf().await?;
@@ -160,8 +160,8 @@ impl<'a> Decoder<'a> {
     }
 
     /// Counts `count` bytes against the limit on a message.
-    pub(crate) fn spend(&mut self, count: u64) -> Result<(), Error> {
-        self.allowance = self.allowance.checked_sub(count).ok_or_else(|| {
+    pub(crate) fn count_bytes(&mut self, count: u64) -> Result<(), Error> {
+        self.bytes_left = self.bytes_left.checked_sub(count).ok_or_else(|| {
             Error::Protocol(format!(
                 "a message is longer than the limit of {MAX_MESSAGE_LEN} bytes"
             ))

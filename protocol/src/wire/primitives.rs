@@ -110,7 +110,10 @@ impl<T> From<Tagged<T>> for Option<T> {
 impl<T: Wire> Wire for Tagged<T> {
     fn encode(&self, out: &mut Encoder) -> Result<(), Error> {
         self.0.is_some().encode(out)?;
-        self.0.iter().try_for_each(|value| value.encode(out))
+        if let Some(value) = &self.0 {
+            value.encode(out)?;
+        }
+        Ok(())
     }
 
     async fn decode(input: &mut Decoder<'_>) -> Result<Self, Error> {

@@ -127,9 +127,14 @@ impl Uploader {
         let spooled = spool(&self.cache, nar, |chunk| {
             count(&mut len, chunk)?;
             hasher.update(chunk);
-            of_nar.iter_mut().for_each(|hasher| hasher.update(chunk));
-            let on_contents =
-                |bytes: &[u8]| of_file.iter_mut().for_each(|hasher| hasher.update(bytes));
+            if let Some(hasher) = &mut of_nar {
+                hasher.update(chunk);
+            }
+            let on_contents = |bytes: &[u8]| {
+                if let Some(hasher) = &mut of_file {
+                    hasher.update(bytes);
+                }
+            };
             Ok(index.push_with(chunk, on_contents).map_err(io::Error::from)?)
         });
         let spooled = spooled.await?;

@@ -64,7 +64,7 @@ impl Source for Daemon {
             stream::try_unfold((download, lease, meter), |(mut download, lease, meter)| async {
                 let Some(chunk) = download.next().await.map_err(|error| lease.explain(error))?
                 else {
-                    lease.give_back(download.finish());
+                    lease.release(download.finish());
                     return Ok(None);
                 };
                 meter.add(chunk.len());

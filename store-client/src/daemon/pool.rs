@@ -22,7 +22,7 @@ const CHILD_IDLE_LIMIT: Duration = Duration::from_secs(1);
 pub struct Pool {
     pub address: DaemonAddress,
     timeout: Duration,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     connecting: Semaphore,
     idle: Mutex<Idle>,
 }
@@ -31,7 +31,7 @@ pub struct Pool {
 struct Idle {
     /// Each with the time since when, oldest first.
     connections: Vec<(Client, Option<Process>, Instant)>,
-    is_being_swept: bool,
+    has_cleanup_task: bool,
 }
 
 /// A connection's place in the pool.
@@ -39,14 +39,14 @@ pub struct Lease {
     pool: Arc<Pool>,
     process: Option<Process>,
     is_reused: bool,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Pool {
     pub fn new(address: DaemonAddress, max_connections: usize, timeout: Duration) -> Arc<Self> {
-        let places = Arc::new(Semaphore::new(max_connections.clamp(1, 1024)));
+        let permits = Arc::new(Semaphore::new(max_connections.clamp(1, 1024)));
         let connecting = Semaphore::new(MAX_CONNECTING);
-        Arc::new(Self { address, timeout, places, connecting, idle: Mutex::default() })
+        Arc::new(Self { address, timeout, permits, connecting, idle: Mutex::default() })
     }
 
     /// Runs an exchange that is safe to repeat.
@@ -60,7 +60,7 @@ impl Pool {
             // An idle connection dies unnoticed when the daemon restarts.
             let was_stale = lease.is_reused && result.as_ref().is_err_and(is_hangup);
             let result = result.map_err(|error| lease.explain(error));
-            lease.give_back(client);
+            lease.release(client);
             if !was_stale {
                 return result;
             }
@@ -68,14 +68,14 @@ impl Pool {
     }
 
     pub async fn take(self: &Arc<Self>) -> Result<(Client, Lease), StoreError> {
-        let place = self.places.clone().acquire_owned().await.map_err(StoreError::permanent)?;
+        let permit = self.permits.clone().acquire_owned().await.map_err(StoreError::permanent)?;
         let mut lease =
-            Lease { pool: self.clone(), process: None, is_reused: false, _place: place };
+            Lease { pool: self.clone(), process: None, is_reused: false, _permit: permit };
         if let Some((client, process, _)) = self.idle.lock().connections.pop() {
             return Ok((client, Lease { process, is_reused: true, ..lease }));
         }
         let connected = async {
-            let _turn = self.connecting.acquire().await;
+            let _permit = self.connecting.acquire().await;
             let (input, output, process) = self.address.open().await?;
             lease.process = process;
             let watchdog = Watchdog::new(self.timeout);
@@ -104,15 +104,15 @@ impl Pool {
 }
 
 impl Lease {
-    pub fn give_back(self, client: Client) {
+    pub fn release(self, client: Client) {
         if client.is_spoiled() {
             return;
         }
         let is_local_child = self.process.is_some() && self.pool.address.is_local();
         let mut idle = self.pool.idle.lock();
         idle.connections.push((client, self.process, Instant::now()));
-        if is_local_child && !std::mem::replace(&mut idle.is_being_swept, true) {
-            tokio::spawn(sweep(Arc::downgrade(&self.pool)));
+        if is_local_child && !std::mem::replace(&mut idle.has_cleanup_task, true) {
+            tokio::spawn(close_idle_connections(Arc::downgrade(&self.pool)));
         }
     }
 
@@ -121,9 +121,9 @@ impl Lease {
             // Whatever ended this connection has most likely ended the idle ones too.
             self.pool.idle.lock().connections.clear();
         }
-        match self.process.as_ref().map(Process::last_words).filter(|words| !words.is_empty()) {
-            Some(words) if is_hangup(&error) => {
-                StoreError::transient(format_args!("{error}: {words}"))
+        match self.process.as_ref().map(Process::last_words).filter(|stderr| !stderr.is_empty()) {
+            Some(stderr) if is_hangup(&error) => {
+                StoreError::transient(format_args!("{error}: {stderr}"))
             }
             _ => error.into(),
         }
@@ -131,14 +131,14 @@ impl Lease {
 }
 
 /// Closes the connections that have been idle too long, until none is left.
-async fn sweep(pool: Weak<Pool>) {
+async fn close_idle_connections(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(CHILD_IDLE_LIMIT).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut idle = pool.idle.lock();
         idle.connections.retain(|(_, _, since)| since.elapsed() < CHILD_IDLE_LIMIT);
         if idle.connections.is_empty() {
-            idle.is_being_swept = false;
+            idle.has_cleanup_task = false;
             return;
         }
     }

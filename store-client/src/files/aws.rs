@@ -81,7 +81,10 @@ impl Profile {
                         ));
                     }
                     let builder = builder.with_access_key_id(id).with_secret_access_key(secret);
-                    return Ok(token.into_iter().fold(builder, AmazonS3Builder::with_token));
+                    return Ok(match token {
+                        Some(token) => builder.with_token(token),
+                        None => builder,
+                    });
                 }
                 _ => {
                     return Err(StoreError::permanent(

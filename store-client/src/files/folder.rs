@@ -91,12 +91,12 @@ impl Files for Folder {
 
     async fn put(&self, name: &str, contents: File) -> Result<(), StoreError> {
         let path = self.dir.join(inside_cache(name)?);
-        let placed = tokio::task::spawn_blocking(move || place(contents, &path)).await?;
-        placed.map_err(|error| StoreError::from(error).context(name))
+        let persisted = tokio::task::spawn_blocking(move || persist_file(contents, &path)).await?;
+        persisted.map_err(|error| StoreError::from(error).context(name))
     }
 }
 
-fn place(mut contents: File, path: &Path) -> io::Result<()> {
+fn persist_file(mut contents: File, path: &Path) -> io::Result<()> {
     let dir = path.parent().unwrap_or(path);
     let finish = |file: &File| {
         file.set_permissions(Permissions::from_mode(0o644)).and_then(|()| file.sync_all())

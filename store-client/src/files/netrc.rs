@@ -29,8 +29,8 @@ impl Netrc {
         })
     }
 
-    fn find(&self, fits: impl Fn(&Entry) -> bool) -> Option<(&str, &str)> {
-        self.0.iter().find(|entry| fits(entry)).map(|entry| (&*entry.login, &*entry.password))
+    fn find(&self, is_match: impl Fn(&Entry) -> bool) -> Option<(&str, &str)> {
+        self.0.iter().find(|entry| is_match(entry)).map(|entry| (&*entry.login, &*entry.password))
     }
 }
 

@@ -24,7 +24,7 @@ use crate::{BinaryCache, Compression, SourceOptions, StoreError};
 const PART_LEN: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
 /// An upload's progress cannot be seen, so each part gets the timeout once for each of these.
-const SLOWEST_UPLOAD: u64 = 256 << 10;
+const MIN_BYTES_PER_TIMEOUT: u64 = 256 << 10;
 const UPLOAD_BACK_OFF: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
 
 /// Where a bucket is. What is left out comes from AWS's variables and profiles.
@@ -119,9 +119,9 @@ impl BinaryCache {
 }
 
 #[derive(Debug)]
-struct OurClient(reqwest::Client);
+struct SharedClient(reqwest::Client);
 
-impl HttpConnector for OurClient {
+impl HttpConnector for SharedClient {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         Ok(HttpClient::new(self.0.clone()))
     }
@@ -130,7 +130,7 @@ impl HttpConnector for OurClient {
 impl Bucket {
     async fn locate(&self, name: &str) -> Result<(&AmazonS3, Path), StoreError> {
         let store = self.store.get_or_try_init(async || {
-            let client = OurClient(self.clients.get(self.needs_tls).await?.clone());
+            let client = SharedClient(self.clients.get(self.needs_tls).await?.clone());
             self.builder.clone().with_http_connector(client).build().map_err(explain)
         });
         let key = Path::parse(format!("{}/{}", self.prefix, inside_cache(name)?));
@@ -140,7 +140,8 @@ impl Bucket {
     async fn upload(&self, name: &str, contents: &Arc<File>, len: u64) -> Result<(), StoreError> {
         let (store, key) = self.locate(name).await?;
         let part_len = PART_LEN.max(len.div_ceil(MAX_PARTS));
-        let patience = self.timeout.saturating_mul(1 + (part_len.min(len) / SLOWEST_UPLOAD) as u32);
+        let part_timeout =
+            self.timeout.saturating_mul(1 + (part_len.min(len) / MIN_BYTES_PER_TIMEOUT) as u32);
         let part = |offset: u64| {
             let (contents, mut bytes) =
                 (contents.clone(), vec![0; part_len.min(len - offset) as usize]);
@@ -149,7 +150,7 @@ impl Bucket {
             })
         };
         if len <= part_len {
-            return within(patience, store.put(&key, part(0).await??))
+            return within(part_timeout, store.put(&key, part(0).await??))
                 .await?
                 .map(drop)
                 .map_err(explain);
@@ -157,9 +158,11 @@ impl Bucket {
         let mut upload = within(self.timeout, store.put_multipart(&key)).await?.map_err(explain)?;
         let result = async {
             for offset in (0..len).step_by(part_len as usize) {
-                within(patience, upload.put_part(part(offset).await??)).await?.map_err(explain)?;
+                within(part_timeout, upload.put_part(part(offset).await??))
+                    .await?
+                    .map_err(explain)?;
             }
-            within(patience, upload.complete()).await?.map(drop).map_err(explain)
+            within(part_timeout, upload.complete()).await?.map(drop).map_err(explain)
         }
         .await;
         if result.is_err() {
