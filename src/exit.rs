@@ -30,7 +30,7 @@ pub fn report(error: &anyhow::Error, logging: &LogFlags) -> i32 {
     if error.is::<Usage>() { 2 } else { 1 }
 }
 
-/// Whether whoever read our output has had enough, as `head` does.
+/// Whether the reader of stdout has closed it, as `head` does.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let io_error = match error.downcast_ref() {
         Some(narfs_nar::Error::Io(error)) => Some(error),

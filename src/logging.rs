@@ -30,7 +30,7 @@ enum LogFormat {
 
 pub fn init(flags: &LogFlags) {
     let level = [Level::INFO, Level::DEBUG, Level::TRACE][usize::from(flags.verbose.min(2))];
-    // Only our own crates: others may log URLs and headers, with credentials in them.
+    // Only narfs's crates are logged, since others may log URLs and headers that hold credentials.
     let registry = tracing_subscriber::registry().with(Targets::new().with_target("narfs", level));
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
     let lines = lines.log_internal_errors(false);

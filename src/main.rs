@@ -21,6 +21,6 @@ fn main() {
         cli::Cli::parse_from(commands::mount::fstab::translate(std::env::args_os().collect()));
     logging::init(&cli.logging);
     let code = cli.command.run().map_or_else(|error| exit::report(&error, &cli.logging), |()| 0);
-    // Exiting here, with the runtime still up, spares us waiting for downloads that nobody needs.
+    // Exiting with the runtime still up avoids waiting for downloads that are no longer needed.
     std::process::exit(code)
 }

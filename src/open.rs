@@ -12,7 +12,7 @@ pub fn cache(settings: &Settings, private_dir: Option<PathBuf>) -> Result<Cache>
     Ok(Cache::open(options, store)?)
 }
 
-/// For a command whose purpose is to change the cache.
+/// Fails unless the cache's folder is writable.
 pub fn writable(cache: Cache) -> Result<Cache> {
     anyhow::ensure!(
         cache.is_writable(),
@@ -22,7 +22,8 @@ pub fn writable(cache: Cache) -> Result<Cache> {
     Ok(cache)
 }
 
-/// A place for misses that goes when this is dropped. It is made only if the cache is read-only.
+/// A temporary folder for fetched paths, which is made only if the cache is read-only. Dropping
+/// this value removes it.
 pub struct PrivateDir(Option<tempfile::TempDir>);
 
 impl PrivateDir {
@@ -30,7 +31,7 @@ impl PrivateDir {
         let dir = settings.cache_options().dir;
         let is_read_only =
             dir.exists() && rustix::fs::access(&dir, rustix::fs::Access::WRITE_OK).is_err();
-        // Where there is no such place either, the cache still serves what it has.
+        // If the folder cannot be made, the cache still serves what it has.
         let made = is_read_only.then(|| tempfile::Builder::new().prefix("narfs-").tempdir().ok());
         Ok(Self(made.flatten()))
     }

@@ -10,19 +10,20 @@ use rustix::process::{Resource, Rlimit};
 
 const ROLE_VARIABLE: &str = "NARFS_INTERNAL_ROLE";
 
-/// Read at the start, since the link goes stale once an upgrade replaces the file.
+/// The path of this program. It is read at the start, since the link in /proc goes stale once an
+/// upgrade replaces the file.
 static PROGRAM: LazyLock<Option<PathBuf>> = LazyLock::new(|| std::env::current_exe().ok());
 static ROLE: OnceLock<Role> = OnceLock::new();
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// What the user started.
+    /// The process that the user started.
     Command,
-    /// Keeps a mount alive in the background.
+    /// The process that keeps a mount alive in the background.
     Supervisor,
-    /// Answers the kernel.
+    /// The process that answers the kernel.
     Worker,
-    /// Tries something for `doctor` that cannot be undone.
+    /// The process in which `doctor` tries to enter namespaces.
     Probe,
 }
 
@@ -52,7 +53,7 @@ pub fn role() -> Role {
     *ROLE.get().expect("`main` has called `prepare`")
 }
 
-/// This program again, with the same arguments.
+/// A command that runs this program in `role`, with the same arguments.
 pub fn copy_of_self(role: Role) -> Command {
     let mut args = std::env::args_os();
     let program = PROGRAM.clone().filter(|program| program.exists());
@@ -62,10 +63,12 @@ pub fn copy_of_self(role: Role) -> Command {
     command
 }
 
-/// Runs `work` on a runtime that is never shut down, with all the descriptors that we may have.
+/// Raises the descriptor limit, and runs `work` on a runtime that is never shut down.
+///
+/// `work` itself runs on the calling thread, so it may block without stalling spawned tasks.
 pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     let limit = rustix::process::getrlimit(Resource::Nofile);
-    // The usual limit is enough for all but the heaviest load.
+    // A failure is ignored, since the usual limit is enough for all but the heaviest load.
     let _ =
         rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     let threads = std::thread::available_parallelism().map_or(2, |count| count.get().min(8));

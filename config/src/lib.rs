@@ -1,7 +1,7 @@
 //! Settings from flags, the environment, TOML and nix.conf, and the stores that they describe.
 //!
 //! [`Settings`] says what is in force, and where it came from. A [`Registry`] builds the stores,
-//! and can be taught new types.
+//! and accepts new store types.
 //!
 //! ```
 //! use narfs_config::{Composition, StoreEnvironment, builtin_stores};

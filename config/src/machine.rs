@@ -9,7 +9,7 @@ use crate::ConfigError;
 
 const MAX_FILE_MIB: u64 = 4;
 
-/// Reads a text file in any encoding that people save one in.
+/// Reads a text file in UTF-8 or UTF-16.
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     text::decode(&read_bytes(path)?).map_err(|error| ConfigError::new(error).within(path.display()))
 }
@@ -19,7 +19,7 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, ConfigError> {
     read.map_err(|error| ConfigError::new(error).within(path.display()))
 }
 
-/// A variable that is set and not empty.
+/// The value of an environment variable, if it is set and not blank.
 pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.trim().is_empty())
 }

@@ -6,7 +6,7 @@ use crate::{ConfigError, Origin, Setting};
 
 const DEFAULT_SUBSTITUTER: &str = "https://cache.nixos.org/";
 const DEFAULT_KEY: &str = "cache.nixos.org-1:6NCHdD59X431o0gWypbMrAURkbJ16ZPMQFGspcDShjY=";
-/// Ends a cycle of includes, and a tree of them that doubles at each level.
+/// This limit ends a cycle of includes, and a tree of includes that doubles at each level.
 const MAX_INCLUDES: usize = 256;
 
 /// Nix's settings, read as Nix reads them.
@@ -52,7 +52,7 @@ impl NixConf {
 
     /// Applies one file on top of what was read before.
     pub fn apply_file(&mut self, file: &Path) -> Result<(), ConfigError> {
-        // Nix does not mind a comment in a legacy encoding.
+        // Nix accepts comments in a legacy encoding.
         let text = read_text(file).or_else(|error| {
             let lenient = String::from_utf8_lossy(&crate::machine::read_bytes(file)?).into_owned();
             let is_in_comments =
@@ -124,7 +124,7 @@ fn uncommented(line: &str) -> &str {
     line.split('#').next().unwrap_or_default()
 }
 
-/// Nix passes over a file that it may not read, such as root's access tokens.
+/// Whether a file can be opened. Nix skips one that cannot, such as root's access tokens.
 fn is_readable(file: &Path) -> bool {
     std::fs::File::open(file).is_ok()
 }
@@ -133,7 +133,7 @@ fn system_dir() -> PathBuf {
     variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into()).into()
 }
 
-/// The one that counts most comes first.
+/// The user's configuration files, highest precedence first.
 fn user_files() -> Vec<PathBuf> {
     if let Some(files) = std::env::var_os("NIX_USER_CONF_FILES") {
         return std::env::split_paths(&files).collect();

@@ -30,7 +30,7 @@ impl Composition {
 
 /// The description of one kind of `T`, which knows how to build it in an environment `E`.
 pub trait Recipe<T: ?Sized, E = ()>: 'static {
-    /// Builds it. What it is made of comes from [`Builder::resolve`].
+    /// Builds the described value. Its parts come from [`Builder::resolve`].
     fn build(self, builder: &mut Builder<'_, T, E>) -> Result<Arc<T>, ConfigError>;
 }
 
@@ -75,7 +75,8 @@ impl<T: ?Sized, E> Registry<T, E> {
         self
     }
 
-    /// Builds the entry point. Every other name is built too, so that no mistake lies in wait.
+    /// Builds the entry point. Every other name is built too, so that a mistake in an unused one is
+    /// reported.
     pub fn build(&self, composition: &Composition, environment: &E) -> Result<Arc<T>, ConfigError> {
         let mut builder = self.builder(composition, environment);
         let root = match ENTRY_POINTS.map(|name| composition.0.contains_key(name).then_some(name)) {
@@ -109,7 +110,7 @@ impl<T: ?Sized, E> Registry<T, E> {
     }
 }
 
-/// One run of building.
+/// The state of building one composition.
 pub struct Builder<'a, T: ?Sized, E = ()> {
     registry: &'a Registry<T, E>,
     composition: &'a Composition,
@@ -119,12 +120,13 @@ pub struct Builder<'a, T: ?Sized, E = ()> {
 }
 
 impl<'a, T: ?Sized, E> Builder<'a, T, E> {
-    /// What all recipes share.
+    /// The environment that all recipes share.
     pub fn environment(&self) -> &'a E {
         self.environment
     }
 
-    /// The thing with this name, built once and shared; or a new one from this URL.
+    /// Resolves a name or a URL. A name is built once and shared, and a URL is built anew each
+    /// time.
     pub fn resolve(&mut self, reference: &str) -> Result<Arc<T>, ConfigError> {
         let Some((name, description)) = self.composition.0.get_key_value(reference) else {
             return self.build_url(reference);
@@ -146,7 +148,7 @@ impl<'a, T: ?Sized, E> Builder<'a, T, E> {
         built.inspect(|built| drop(self.built.insert(name, built.clone())))
     }
 
-    /// The same, for the value of `key`, which an error will name.
+    /// Resolves the name or URL that is the value of `key`, and names `key` in any error.
     pub fn resolve_key(&mut self, key: &str, reference: &str) -> Result<Arc<T>, ConfigError> {
         self.resolve(reference).map_err(|error| self.at(Some(key), error))
     }

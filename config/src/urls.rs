@@ -36,7 +36,8 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
     Url::parse(&spelled_out).map_err(|error| invalid(&error))
 }
 
-/// Nix takes IPv6 addresses without brackets, and with a zone, for which a URL has no place.
+/// Rewrites an IPv6 address into URL syntax. Nix accepts one without brackets and with a zone,
+/// which a URL cannot express.
 fn bracket_ipv6(authority: &str, query: &str) -> String {
     let (user, host) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
     if host.matches(':').count() < 2 {
@@ -50,7 +51,7 @@ fn bracket_ipv6(authority: &str, query: &str) -> String {
     format!("{user}[{address}]{port}?ipv6-zone={zone}{}", query.replacen('?', "&", 1))
 }
 
-/// A text that may be a URL, with its credentials hidden. It need not be a valid one.
+/// Hides the credentials in a text that may be a URL, even an invalid one.
 pub fn redact(text: &str) -> String {
     let Some((scheme, rest)) = text.split_once("://") else { return text.to_owned() };
     // A password may hold a `?` or `/` that should have been escaped, so the last `@` decides.

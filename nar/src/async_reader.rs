@@ -14,7 +14,7 @@ use crate::Parser;
 pub struct AsyncReader<R> {
     input: R,
     parser: Parser,
-    /// How much of the input's buffer the parser has approved.
+    /// How much of the input's buffer the parser has accepted.
     parsed_len: usize,
 }
 

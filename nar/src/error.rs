@@ -9,9 +9,9 @@ pub enum Error {
     Malformed {
         /// Where the offending word starts.
         offset: u64,
-        /// What the rules allow there.
+        /// What the format allows at that offset.
         expected: &'static str,
-        /// What stood there.
+        /// What was found at that offset.
         found: String,
     },
     /// The input ended early.

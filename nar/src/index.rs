@@ -22,11 +22,11 @@ pub struct Index {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Node<'a> {
-    /// Empty for the root.
+    /// The node's name, which is empty for the root.
     pub name: &'a [u8],
-    /// The directory that holds it. The root is its own parent.
+    /// The directory that holds the node. The root is its own parent.
     pub parent: u32,
-    /// What it is.
+    /// The node's kind, and the details of that kind.
     pub kind: NodeKind<'a>,
 }
 
@@ -35,7 +35,7 @@ pub struct Node<'a> {
 pub enum NodeKind<'a> {
     /// A regular file.
     File {
-        /// Whether it can be run.
+        /// Whether the file is executable.
         executable: bool,
         /// Where its contents start in the NAR.
         offset: u64,
@@ -48,7 +48,7 @@ pub enum NodeKind<'a> {
     Directory {
         /// The numbers of its entries.
         entries: Range<u32>,
-        /// How many of them are directories.
+        /// How many of its entries are directories.
         subdirectories: u32,
     },
 }
@@ -63,7 +63,8 @@ pub(crate) struct Record {
     pub parent: U32,
     /// A file's offset, the start of a target, or a directory's first entry.
     pub start: U64,
-    /// A file's size, a target's length, or a count of entries; subdirectories in the upper half.
+    /// A file's size, a target's length, or a directory's count of entries. A directory's count of
+    /// subdirectories is in the upper half.
     pub len: U64,
 }
 
@@ -134,7 +135,8 @@ impl Index {
         [&self.records, &self.strings]
     }
 
-    /// Takes the stored form back. `None` unless it is a tree whose nodes are all in bounds.
+    /// Rebuilds an index from its stored form. Returns `None` unless that is a tree whose nodes are
+    /// all in bounds.
     pub fn from_parts(records: Bytes, strings: Bytes) -> Option<Self> {
         let index = Self { records, strings };
         let is_sound = |number| {

@@ -4,7 +4,8 @@ use zerocopy::IntoBytes;
 use crate::index::Record;
 use crate::{Error, Event, Index, Parser};
 
-/// The most that one index may take: about five million entries with names of common length.
+/// The size limit of one index, which allows about five million entries with names of common
+/// length.
 pub const MAX_INDEX_BYTES: usize = 256 << 20;
 
 /// Parses a NAR piece by piece, and makes its [`Index`].
@@ -12,11 +13,11 @@ pub const MAX_INDEX_BYTES: usize = 256 << 20;
 pub struct IndexBuilder {
     parser: Parser,
     has_contents: bool,
-    /// Nodes that have their numbers. The first place is kept for the root.
+    /// The nodes that have their numbers. The first element is reserved for the root.
     numbered: Vec<Record>,
     /// Nodes whose directory is still open.
     pending: Vec<Record>,
-    /// For each open directory, where its entries start in `waiting`.
+    /// For each open directory, the position in `pending` at which its entries start.
     open: Vec<usize>,
     strings: Vec<u8>,
     has_failed: bool,
@@ -47,7 +48,7 @@ impl IndexBuilder {
         self.push_with(input, |_| {})
     }
 
-    /// The same, and shows the contents of files to `on_contents`.
+    /// Takes the next bytes, and passes those that are contents of files to `on_contents`.
     pub fn push_with(&mut self, input: &[u8], on_contents: impl FnMut(&[u8])) -> Result<(), Error> {
         self.refuse_after_failure()?;
         self.parse(input, on_contents).inspect_err(|_| self.has_failed = true)
@@ -134,7 +135,8 @@ impl IndexBuilder {
         for number in first..first + count {
             if self.numbered[number].kind == Record::DIRECTORY {
                 subdirectories += 1;
-                // Only now is the number known that its entries call their parent.
+                // The subdirectory has only now got the number that its entries need as their
+                // parent.
                 for entry in self.numbered[number].entries() {
                     self.numbered[entry as usize].parent = (number as u32).into();
                 }

@@ -1,4 +1,4 @@
-//! The Nix archive format. Knows nothing of stores.
+//! The Nix archive format. This crate knows nothing of stores.
 //!
 //! ```text
 //! nar       = "nix-archive-1" node

@@ -17,7 +17,7 @@ pub fn pack<W: Write>(path: &Path, output: W) -> Result<W, Error> {
     writer.finish()
 }
 
-/// On failure, `path` is left at the node that failed.
+/// Writes the node at `path` and all below it. On failure, `path` is left at the node that failed.
 fn pack_node<W: Write>(
     writer: &mut Writer<W>,
     name: &[u8],

@@ -1,6 +1,6 @@
 use crate::{Error, rules};
 
-/// What the bytes just taken amounted to.
+/// A part of the archive that the parser has recognised.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Event {
     /// A directory opens. Its entries follow, then [`Event::DirectoryEnd`].
@@ -11,14 +11,14 @@ pub enum Event {
     Symlink,
     /// A file opens. [`Event::Contents`] follow, then [`Event::FileEnd`].
     File {
-        /// Whether it can be run.
+        /// Whether the file is executable.
         executable: bool,
         /// The size that the archive announces.
         size: u64,
     },
     /// The bytes just taken are all contents of the open file.
     Contents,
-    /// The file's padding and closing token are in order.
+    /// The open file has ended with valid padding and a closing token.
     FileEnd,
 }
 
@@ -37,7 +37,7 @@ pub struct Parser {
     executable: bool,
 }
 
-/// What comes next.
+/// The token that the parser expects next.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 enum State {
     #[default]
@@ -94,12 +94,12 @@ impl Parser {
         self.state == State::Done
     }
 
-    /// To be called at the end of the input: fails unless the archive is whole.
+    /// Fails unless the archive is whole. Call it at the end of the input.
     pub fn finish(&self) -> Result<(), Error> {
         self.is_done().then_some(()).ok_or_else(|| self.truncated())
     }
 
-    /// How many bytes have been taken. After [`Event::File`], where the contents start.
+    /// How many bytes have been taken. After [`Event::File`], this is where the contents start.
     pub fn offset(&self) -> u64 {
         self.offset
     }

@@ -15,9 +15,9 @@ pub struct Reader<R> {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Entry<'a, R> {
-    /// The names from the root, joined by `/`. Empty for the root.
+    /// The names from the root, joined by `/`. The root's path is empty.
     pub path: Vec<u8>,
-    /// What is there.
+    /// The node at that path.
     pub item: Item<'a, R>,
 }
 
@@ -38,7 +38,7 @@ impl<R: BufRead> Reader<R> {
         Self { input, parser: Parser::default(), file_is_open: false, failed: false }
     }
 
-    /// The next node, or `None` once the archive has ended in good order.
+    /// The next node, or `None` once the whole archive has been read.
     pub fn next_entry(&mut self) -> Result<Option<Entry<'_, R>>, Error> {
         self.refuse_after_failure()?;
         if self.file_is_open {
@@ -135,7 +135,7 @@ impl<R: BufRead> FileReader<'_, R> {
         self.size
     }
 
-    /// Whether the file can be run.
+    /// Whether the file is executable.
     pub fn is_executable(&self) -> bool {
         self.executable
     }
@@ -145,7 +145,8 @@ impl<R: BufRead> FileReader<'_, R> {
         self.offset
     }
 
-    /// The next bytes, straight from the input's buffer. Empty only at the end of the file.
+    /// The next bytes, straight from the input's buffer. They are empty only at the end of the
+    /// file.
     pub fn fill_buf(&mut self) -> Result<&[u8], Error> {
         self.archive.refuse_after_failure()?;
         let left = self.len();

@@ -16,7 +16,8 @@ pub fn padding(len: u64) -> usize {
     (len.wrapping_neg() % 8) as usize
 }
 
-/// `previous` is empty for the first entry of a directory.
+/// Checks an entry's name against the rules and the `previous` name, which is empty for the first
+/// entry of a directory.
 pub fn check_name(name: &[u8], previous: &[u8]) -> Result<(), &'static str> {
     if name.is_empty() || name.len() > MAX_NAME_LEN {
         Err(EXPECTED_NAME)

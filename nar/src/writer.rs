@@ -11,7 +11,7 @@ pub struct Writer<W> {
     /// The latest name in each open directory.
     names: Vec<Vec<u8>>,
     is_done: bool,
-    /// Set while a node is half written, so that it stays set if writing fails.
+    /// Whether a node is half written. It stays true if writing fails.
     is_mid_node: bool,
 }
 

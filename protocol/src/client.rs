@@ -15,7 +15,7 @@ pub struct Client<R, W> {
     output: W,
     version: Version,
     greeting: ServerGreeting,
-    /// Set during an exchange, so that it stays set if one fails or is cancelled.
+    /// Whether an exchange is under way. It stays true if one fails or is cancelled.
     is_mid_exchange: bool,
 }
 
@@ -23,7 +23,7 @@ type Upload<'a> = dyn AsyncRead + Unpin + Send + 'a;
 type Download<'a> = dyn AsyncWrite + Unpin + Send + 'a;
 
 impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
-    /// Shakes hands, offering versions up to `newest`.
+    /// Performs the handshake, offering versions up to `newest`.
     pub async fn connect(input: R, mut output: W, newest: Version) -> Result<Self, Error> {
         let mut input = BufReader::with_capacity(BUFFER_LEN, input);
         let (version, greeting) = handshake::greet_server(&mut input, &mut output, newest).await?;
@@ -36,12 +36,12 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
         self.version
     }
 
-    /// What the server said of itself.
+    /// The server's greeting from the handshake.
     pub fn greeting(&self) -> &ServerGreeting {
         &self.greeting
     }
 
-    /// Whether an exchange was left unfinished. A spoiled client refuses all further calls.
+    /// Whether an exchange was left unfinished. If so, the client refuses all further calls.
     pub fn is_spoiled(&self) -> bool {
         self.is_mid_exchange
     }
@@ -53,7 +53,7 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
         self.receive(log).await
     }
 
-    /// QueryPathInfo, with the error that old servers give for an absent path turned into `None`.
+    /// Queries a path's info. The error that old servers give for an absent path becomes `None`.
     pub async fn path_info(
         &mut self,
         path: &narfs_types::StorePath,
@@ -83,7 +83,7 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
             tokio::select! {
                 biased;
                 pushed = &mut push => match pushed {
-                    // A server that hangs up has often said why.
+                    // A server that closes the connection has often sent an error first.
                     Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => {
                         return Err(log.await.err().unwrap_or(error.into()));
                     }
@@ -177,7 +177,8 @@ impl<R: AsyncRead + Unpin, W> NarDownload<R, W> {
         Ok(Some(chunk))
     }
 
-    /// The connection. It is spoiled unless the whole NAR was read, and nothing came after it.
+    /// Returns the connection. It is usable only if the whole NAR was read, and nothing came after
+    /// it.
     pub fn finish(mut self) -> Client<R, W> {
         self.client.is_mid_exchange =
             !self.parser.is_done() || !self.client.input.buffer().is_empty();

@@ -15,7 +15,7 @@ pub enum Error {
     /// The peer's bytes break the protocol, or one of our limits.
     #[error("protocol error: {0}")]
     Protocol(String),
-    /// The negotiated version has no way to say this.
+    /// The negotiated version cannot express an operation or a value.
     #[error("protocol {version} has no {what}")]
     Unsupported {
         /// The operation or value.

@@ -10,7 +10,7 @@ use crate::{Error, Version};
 const CLIENT_MAGIC: u64 = 0x6e697863;
 const SERVER_MAGIC: u64 = 0x6478696f;
 
-/// We offer none, which keeps the classic layouts.
+/// The protocol features of one side. narfs offers none, which keeps the classic layouts.
 type Features = BTreeSet<Bytes>;
 
 wire_struct! {
@@ -27,7 +27,7 @@ wire_struct! {
     }
 }
 
-/// The client's side, up to the stderr loop that ends it.
+/// Runs the client's side of the handshake, up to the stderr loop that ends it.
 pub async fn greet_server(
     input: &mut Input<'_>,
     output: &mut (impl AsyncWrite + Unpin),
@@ -50,7 +50,7 @@ pub async fn greet_server(
     Ok((version, decode(input, version).await?))
 }
 
-/// The server's side, which ends with `verdict`.
+/// Runs the server's side of the handshake, which ends with `last_message`.
 pub async fn greet_client(
     input: &mut Input<'_>,
     output: &mut (impl AsyncWrite + Unpin),
@@ -59,7 +59,7 @@ pub async fn greet_client(
     last_message: LogMessage,
 ) -> Result<Version, Error> {
     decode::<Constant<CLIENT_MAGIC>>(input, ours).await?;
-    // Old clients wait for this before they send their version.
+    // Old clients wait for the server's magic number before they send their version.
     send(output, &(SERVER_MAGIC, ours.to_wire()), ours).await?;
     let version = ours.negotiate(decode(input, ours).await?)?;
     if version.minor() >= 38 {

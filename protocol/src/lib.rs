@@ -1,6 +1,6 @@
 //! The Nix daemon protocol, versions 1.10 to 1.38, over any byte stream.
 //!
-//! A value that can travel implements [`Wire`](wire::Wire). Each request in [`operations`] names
+//! A value that can be sent implements [`Wire`](wire::Wire). Each request in [`operations`] names
 //! its response. A [`Client`] sends them, and [`serve`] passes them to a [`Handler`].
 //!
 //! ```

@@ -25,7 +25,7 @@ pub struct ServerOptions {
     pub greeting: ServerGreeting,
     /// How long the client may be silent between requests.
     pub idle_limit: Duration,
-    /// How long it may stall within one.
+    /// How long the client may stall within a request.
     pub stall_limit: Duration,
     /// If set, the handshake ends with this error and nothing is served.
     pub refusal: Option<RemoteError>,
@@ -85,13 +85,13 @@ pub async fn serve(
     .await;
     if let (Err(error), true) = (&result, connection.can_report) {
         watchdog.set_limit(Duration::from_secs(1));
-        // The client may be gone, and `result` says more than a failed farewell would.
+        // A failure to send is ignored, since the client may be gone and `result` gives the cause.
         let _ = connection.send(&LogMessage::Error(RemoteError::new(error))).await;
     }
     result
 }
 
-/// What a handler has, beside the request: its upload, and ways to send more than the response.
+/// The context of one request: its upload, and ways to send more than the response.
 pub struct Call<'a> {
     version: Version,
     payload: Payload,
@@ -102,7 +102,7 @@ pub struct Call<'a> {
 
 enum Upload<'a> {
     None(tokio::io::Empty),
-    /// One whose end can be found, and must be, whether or not the handler wanted it all.
+    /// An upload whose end can be found. It is read to that end even if the handler stops early.
     Delimited(Box<Input<'a>>),
     PulledNar(AsyncReader<PulledReader<&'a mut Input<'a>, &'a mut Output<'a>>>),
     Pulled(PulledReader<&'a mut Input<'a>, &'a mut Output<'a>>),
@@ -165,7 +165,7 @@ pub(crate) struct Connection<'a> {
     input: &'a mut Input<'a>,
     output: &'a mut Output<'a>,
     pub version: Version,
-    /// False while the client expects NAR bytes, among which an error would be misread.
+    /// Whether an error can be sent. It cannot while the client expects NAR bytes.
     can_report: bool,
 }
 

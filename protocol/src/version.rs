@@ -7,9 +7,9 @@ use crate::Error;
 pub struct Version(u8);
 
 impl Version {
-    /// 1.10.
+    /// The oldest supported version, 1.10.
     pub const OLDEST: Self = Self(10);
-    /// 1.38.
+    /// The newest supported version, 1.38.
     pub const NEWEST: Self = Self(38);
 
     /// Version 1.`minor`, if it lies from [`OLDEST`](Self::OLDEST) to [`NEWEST`](Self::NEWEST).

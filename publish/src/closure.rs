@@ -9,7 +9,8 @@ use tokio::sync::{Semaphore, watch};
 use crate::PublishError;
 use crate::path::Publisher;
 
-/// Beyond one for each processor, so that some can wait for the disk or the network.
+/// There are this many more workers than processors, so that some can wait for the disk or the
+/// network.
 const EXTRA_WORKERS: usize = 4;
 const PARALLEL_NARINFOS: usize = 16;
 
@@ -46,7 +47,7 @@ pub async fn publish(
             publisher.put_files(info).await?
         };
         if let Some(narinfo) = &narinfo {
-            // Waiting only for earlier paths means that a cycle of references cannot hang us.
+            // A path waits only for earlier paths, so a cycle of references cannot deadlock.
             let references = info.references.iter().filter_map(|path| visible.get(path));
             for (_, is_visible) in references.filter(|(earlier, _)| *earlier < position) {
                 let _ = is_visible.subscribe().wait_for(|is_visible| *is_visible).await;

@@ -1,4 +1,4 @@
-//! Writes binary caches that narfs can read in part, and stock Nix as it reads any other.
+//! Writes binary caches that narfs can read in part, and that stock Nix reads like any other.
 //!
 //! ```
 //! use std::sync::Arc;

@@ -14,7 +14,8 @@ use tokio::sync::Semaphore;
 
 use crate::PublishError;
 
-/// Smaller frames fetch less that is not read, but compress worse: this costs some 8 % over one frame.
+/// Smaller frames would fetch fewer unread bytes, but compress worse. This size gives files about 8
+/// % larger than a single frame does.
 const FRAME_LEN: u32 = 256 << 10;
 
 const BATCH_LEN: u64 = 16 * FRAME_LEN as u64;
@@ -34,7 +35,7 @@ impl Publisher<'_> {
         let mut info = info.clone();
         info.sign(self.key);
         if let Some(earlier) = self.target.narinfo(info.path.hash()).await.map_err(failed)? {
-            // Those who have begun to read that build need the rest of it.
+            // Readers that have part of the other build still need the rest of it.
             if earlier.info.fingerprint() != info.fingerprint() {
                 tracing::warn!(
                     "leaving {} as it is: the target has another build of it",
@@ -65,7 +66,10 @@ impl Publisher<'_> {
             })
     }
 
-    /// Few threads at a time, each with a long job and its own buffer, keep the processor's caches warm.
+    /// Compresses a range of the NAR into frames, on a blocking thread.
+    ///
+    /// Few threads run at once, each with a long job and its own buffer, which makes good use of
+    /// the processor's caches.
     async fn compress(
         &self,
         entry: &Arc<Entry>,

@@ -5,18 +5,18 @@ use std::path::PathBuf;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum SandboxError {
-    /// The system does not let us have namespaces.
+    /// The system forbids this process to create namespaces.
     #[error("user namespaces are closed to us ({cause}); {remedy}")]
     NamespacesClosed {
-        /// What the kernel said.
+        /// The kernel's error.
         cause: io::Error,
-        /// The setting that would open them.
+        /// The setting that would allow namespaces.
         remedy: &'static str,
     },
-    /// Another run has this overlay folder.
+    /// Another run holds the lock on this overlay folder.
     #[error("the overlay {0} is in use by another `narfs run`; give each job its own")]
     OverlayInUse(PathBuf),
-    /// A step failed.
+    /// The named step of the set-up failed.
     #[error("cannot {0}: {1}")]
     Step(String, io::Error),
 }

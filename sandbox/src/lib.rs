@@ -1,4 +1,5 @@
-//! The namespaces and the overlay of `narfs run`. Knows nothing of what is mounted in them.
+//! The namespaces and the overlay of `narfs run`. This crate knows nothing of what is mounted in
+//! them.
 //!
 //! [`Sandbox::enter`] gives this process a `/nix` of its own. Mount a store on
 //! [`lazy_store`](Sandbox::lazy_store), then [`finish`](Sandbox::finish), and execute a command.

@@ -5,7 +5,8 @@ use rustix::process::{getegid, geteuid};
 
 use crate::SandboxError;
 
-/// A setting under /proc/sys, the value at which it closes user namespaces, and the remedy.
+/// The settings under /proc/sys that can forbid user namespaces, each with the value that does so
+/// and the remedy.
 const SYSCTLS: [(&str, &str, &str); 3] = [
     ("user/max_user_namespaces", "0", "run `sysctl -w user.max_user_namespaces=15000` as root"),
     (
@@ -24,7 +25,7 @@ const DEFAULT_REMEDY: &str = "a chroot or a container's profile forbids them; wi
 
 /// Moves this single-threaded process to a mount namespace of its own, keeping its user id.
 ///
-/// Whoever may mount anyway gets no user namespace, and so none of its limits.
+/// A process that may already mount gets no user namespace, which spares it the limits of one.
 pub fn enter_namespaces() -> Result<(), SandboxError> {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let enter = || {

@@ -26,7 +26,7 @@ impl Overlay {
             .try_for_each(|name| fs::create_dir_all(dir.join(name)))
             .in_step(&step)?;
         let (dir, lock) = (dir.canonicalize().in_step(&step)?, File::open(dir).in_step(&step)?);
-        // The run before lets go a moment after its command has ended.
+        // The previous run releases the lock a moment after its command has ended.
         for _ in 0..200 {
             match lock.try_lock() {
                 Ok(()) => return Ok(Self { dir, lock }),
@@ -39,19 +39,20 @@ impl Overlay {
         Err(SandboxError::OverlayInUse(dir))
     }
 
-    /// The folder stays locked for as long as any process has a copy of this.
+    /// The lock's descriptor. The folder stays locked while any process has a copy of it.
     pub fn lock(&self) -> BorrowedFd<'_> {
         self.lock.as_fd()
     }
 
-    /// The variables that make Nix use a `local-overlay` store here. An outer `NIX_CONFIG` beats ours.
+    /// The variables that make Nix use a `local-overlay` store in this folder. Settings in an
+    /// inherited `NIX_CONFIG` override ours.
     pub fn nix_environment(&self) -> [(&'static str, String); 3] {
         let escaped = |text: &[u8]| percent_encode(text, ESCAPED).to_string();
         let [upper, state, log] = ["upper", "state", "log"]
             .map(|name| escaped(self.dir.join(name).as_os_str().as_encoded_bytes()));
         let lower = escaped(format!("unix://{SOCKET}?real={STORE_DIR}").as_bytes());
-        // Nix's check wants one lower layer, and the machine's store makes two. Its sandbox would
-        // bind, and so fetch, every input.
+        // Nix's mount check expects one lower layer, and the machine's store adds a second. Nix's
+        // sandbox would bind-mount every input, and so fetch it.
         let config = format!(
             "extra-experimental-features = local-overlay-store\n\
              store = local-overlay://?real={STORE_DIR}&state={state}&log={log}&upper-layer={upper}&lower-store={lower}&check-mount=false\n\

@@ -1,4 +1,4 @@
-//! Making room for a folder where we may not write: a tmpfs that shows all that was there.
+//! Makes a read-only folder writable by covering it with a tmpfs that shows its entries.
 
 use std::fs::{self, File};
 use std::io;
@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use rustix::mount::{self, MountFlags, UnmountFlags};
 
 const OLD_ROOT: &str = "/.narfs-old-root";
-/// Any folder would do: the new root sits on it only until the pivot.
+/// The new root is mounted here until the pivot. Any existing folder would do.
 const STAGING: &str = "/proc";
 
-/// A name for an open folder, which stays good when the folder is mounted over.
+/// A path to an open folder, which stays valid when the folder is mounted over.
 pub fn descriptor_path(dir: &File) -> PathBuf {
     format!("/proc/self/fd/{}", dir.as_raw_fd()).into()
 }
@@ -23,7 +23,9 @@ pub fn cover_with_tmpfs(dir: &Path) -> io::Result<()> {
     mirror(&descriptor_path(&original), dir)
 }
 
-/// Does the same for the root. `chroot` would be simpler, but rules out Nix's own sandbox.
+/// Replaces the root with a tmpfs that shows its entries.
+///
+/// `chroot` would be simpler, but rules out Nix's own sandbox.
 pub fn replace_root() -> io::Result<()> {
     let working_dir = std::env::current_dir();
     let old_root = Path::new(STAGING).join(&OLD_ROOT[1..]);
@@ -38,7 +40,7 @@ pub fn replace_root() -> io::Result<()> {
     Ok(())
 }
 
-/// What was written to the tmpfs would be lost without a word, so writing is made an error.
+/// Remounts the tmpfs on `dir` read-only, since anything written to it would be silently lost.
 pub fn make_read_only(dir: &Path) -> io::Result<()> {
     Ok(mount::mount_remount(
         dir,

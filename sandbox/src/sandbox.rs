@@ -40,7 +40,7 @@ impl Sandbox {
             .in_step("make room for /nix/store")?;
         let sandbox =
             Self { host_store, overlay, tmpfs: Path::new(if has_nix { NIX } else { "/" }) };
-        // Inside another sandbox, these would be the outer one's.
+        // Inside another sandbox, this folder holds the outer sandbox's store and socket.
         if Path::new(OWN_DIR).exists() {
             rustix::mount::unmount(OWN_DIR, rustix::mount::UnmountFlags::DETACH)
                 .in_step("hide the outer narfs")?;

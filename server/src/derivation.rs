@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use narfs_protocol::values::OutputName;
 use narfs_types::StorePath;
 
-/// The outputs that a `.drv` file opens with: `Derive([("out","/nix/store/…","",""),…],…`.
+/// Parses the outputs at the start of a `.drv` file: `Derive([("out","/nix/store/…","",""),…],…`.
 ///
 /// Names, paths and hashes need no escapes, so the list can be split at its punctuation.
 pub fn outputs(text: &str) -> Option<BTreeMap<OutputName, Option<StorePath>>> {

@@ -15,7 +15,7 @@ use narfs_types::{CAMethod, CAMethodWithAlgo, HashAlgo, NarHash, PathInfo, Store
 use crate::Uploader;
 
 const PARALLEL_QUERIES: usize = 32;
-/// The outputs come first in a `.drv` file.
+/// Only this much of a `.drv` file is read, since the outputs come first in it.
 const MAX_OUTPUTS_LEN: u64 = 1 << 20;
 const CANNOT_BUILD: &str =
     "narfs cannot build; build in a local-overlay store over it, as `narfs run --overlay` sets up";
@@ -29,7 +29,8 @@ pub struct Session<'a> {
     pub is_trusted: bool,
 }
 
-/// Clients read the words "is not valid" in any error as "no such path".
+/// Converts an error for the client, avoiding the words "is not valid", which clients read as "no
+/// such path".
 fn failure(error: impl Display) -> RemoteError {
     RemoteError::new(error.to_string().replace("is not valid", "is invalid"))
 }
@@ -59,7 +60,8 @@ impl Session<'_> {
         self.cache.info(path).await.map_err(absent_or_failure)
     }
 
-    /// A client skips the upload of a valid path, so there a copy that may be evicted must not count.
+    /// Whether a path is valid. A writable server ignores copies that are only cached, since a
+    /// client skips the upload of a valid path and the copy may be evicted.
     async fn is_valid(&self, path: &StorePath) -> Answer<bool> {
         let info = if self.uploader.is_some() {
             self.cache.stored_info(path).await
@@ -69,7 +71,7 @@ impl Session<'_> {
         Ok(optional(info)?.is_some())
     }
 
-    /// Why `wanted` is not there, if it is not.
+    /// The reason that `wanted` is unavailable, or `None` if it is available.
     async fn reason_missing(&self, wanted: &DerivedPath) -> Answer<Option<String>> {
         Ok(match wanted {
             DerivedPath::Opaque(path) => optional(self.cache.info(path).await)?
@@ -106,7 +108,7 @@ impl Session<'_> {
     }
 }
 
-/// Spares each operation its signature, which follows from its request.
+/// Defines handler methods, deriving each signature from the request type.
 macro_rules! answers {
     ($($method:ident($this:ident, $request:ident $fields:tt, $call:pat) $body:block)*) => {$(
         async fn $method(&$this, $request $fields: $request, $call: &mut Call<'_>) -> Answer<<$request as Operation>::Response> $body
@@ -132,7 +134,8 @@ impl Handler for Session<'_> {
         }
         query_valid_paths(self, QueryValidPaths { paths, .. }, _) {
             let ask = |path: StorePath| async move {
-                // This is how an upload begins, and a store may have lost the path since we last asked.
+                // An upload begins with this query, and a store may have lost the path since it was
+                // last asked.
                 if self.uploader.is_some() {
                     self.cache.forget_answers(&path);
                 }
@@ -154,7 +157,8 @@ impl Handler for Session<'_> {
             Ok(self.outputs(&path).await?.into_keys().collect())
         }
 
-        // A binary cache cannot be listed, so questions about the whole store get what is known.
+        // A binary cache cannot be listed, so queries about the whole store are answered from the
+        // known paths.
         query_all_valid_paths(self, QueryAllValidPaths {}, _) {
             Ok(self.cache.known_infos().await.into_iter().map(|info| info.path.clone()).collect())
         }

@@ -4,18 +4,20 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
-/// A socket's name. Dropping this removes it.
+/// The file of a listening socket. Dropping this value removes the file.
 #[derive(Debug)]
 pub struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // One that stays is replaced next time.
+        // A file that cannot be removed is replaced by the next `listen`.
         let _ = fs::remove_file(&self.0);
     }
 }
 
-/// Listens on `path`, in place of a socket that nobody answers on. Anyone may connect, as to Nix's.
+/// Listens on `path`, replacing a stale socket there. Any user may connect, as to Nix's daemon.
+///
+/// This call blocks.
 pub fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
     let bind = || {
         if fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket()) {

@@ -11,19 +11,19 @@ use tokio::sync::Semaphore;
 use crate::Uploader;
 use crate::handler::Session;
 
-/// The time that a client which is being turned away gets to hear why.
+/// The time that a refused client gets to finish the handshake and read the reason.
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// Room for a few chunks of a NAR, so that we read the next while the client reads the last.
+/// The send buffer holds a few chunks of a NAR, so that the server can read ahead of the client.
 const SEND_BUFFER_LEN: usize = 1 << 20;
 
 /// What one server allows its clients. The limits on messages are in [`narfs_protocol::wire`].
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Limits {
-    /// How many may be connected to a socket at once.
+    /// How many clients may be connected to a socket at once.
     pub max_connections: usize,
-    /// How long one may be silent between requests.
+    /// How long a client may be idle between requests.
     pub idle_limit: Duration,
 }
 
@@ -41,12 +41,13 @@ pub struct Server {
 }
 
 impl Server {
-    /// Without an uploader, the server is read-only.
+    /// Creates a server, which is read-only unless it has an uploader.
     pub fn new(cache: Cache, uploader: Option<Uploader>, limits: Limits) -> Self {
         Self { cache, uploader, limits }
     }
 
-    /// Serves one client until it leaves. One that is not trusted may upload only what proves itself.
+    /// Serves one client until it disconnects. An untrusted client may upload only paths that have
+    /// a trusted signature or a content address.
     pub async fn serve(
         &self,
         input: impl AsyncRead + Unpin + Send,
@@ -84,7 +85,7 @@ impl Server {
         let limit = self.limits.max_connections;
         let refusal = (!is_within_limit)
             .then(|| RemoteError::new(format_args!("too many connections: the limit is {limit}")));
-        // The default size works too.
+        // A failure is harmless, since the default buffer size works too.
         let _ = rustix::net::sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER_LEN);
         let (input, output) = stream.split();
         match self.serve_or_refuse(input, output, is_trusted, refusal).await {

@@ -23,7 +23,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let uploader = Uploader::new(open::cache(&args.store.settings()?, None)?)?;
-    // Like Nix, this takes a symlink as itself, and a last slash as nothing.
+    // As in Nix, a symlink is not followed, and a trailing slash is ignored.
     let file: PathBuf = std::path::absolute(&args.file)?.components().collect();
     let file = if file.file_name().is_some() { file } else { file.canonicalize()? };
     let name = file

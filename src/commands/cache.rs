@@ -157,7 +157,7 @@ async fn pin(roots: Roots) -> Result<()> {
             .into_iter()
             .map(|info| info.path)
             .collect();
-        // Before the fetch, whose later paths could otherwise evict its earlier ones.
+        // The pin comes before the fetch, whose later paths could otherwise evict its earlier ones.
         cache.pin(root, &closure)?;
         all.extend(closure);
     }

@@ -56,7 +56,7 @@ fn fusermount() -> Result<String> {
     }
 }
 
-/// Tried in a process of its own, since a namespace cannot be left again.
+/// Tries to enter the namespaces in a child process, since they cannot be left again.
 fn namespaces() -> Result<String> {
     let output = copy_of_self(Role::Probe).stdout(Stdio::piped()).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(output.stdout.trim_ascii()));
@@ -113,7 +113,8 @@ fn keys(settings: &Settings, untrusted_source: Option<impl Display>) -> Result<S
     }
 }
 
-/// To say "absent", a source has to be reached, let us in, and be what it should.
+/// Asks a source for a path that cannot exist. The answer "absent" shows that the source is
+/// reachable, accepts our credentials and is a store.
 async fn probe(source: &dyn Source) -> Result<String> {
     let start = std::time::Instant::now();
     let offer = source.offer(StorePathHash::from_digest(&[0; 20])).await;

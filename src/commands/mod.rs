@@ -19,7 +19,7 @@ pub mod unmount;
 
 use std::io::Write;
 
-/// Unlike `println!`, this does not panic when the reader has gone.
+/// Prints a line. Unlike `println!`, it does not panic when stdout is closed.
 fn print_line(line: impl std::fmt::Display) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }

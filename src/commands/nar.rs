@@ -9,7 +9,7 @@ use narfs_nar::{Item, Reader};
 use serde_json::{Value, json};
 
 const BUFFER_LEN: usize = 256 << 10;
-/// How the usual compressed NARs begin, and the program that unpacks each.
+/// The magic bytes of common compression formats, each with the program that unpacks it.
 const COMPRESSORS: [(&[u8], &str); 3] =
     [(b"\xfd7zXZ", "xz"), (b"\x28\xb5\x2f\xfd", "zstd"), (b"BZh", "bzip2")];
 
@@ -142,7 +142,7 @@ fn json_text(bytes: &[u8]) -> String {
     str::from_utf8(bytes).map_or_else(|_| escaped(bytes), str::to_owned)
 }
 
-/// Text stays as it is; control characters and bytes that are not UTF-8 become escapes.
+/// Escapes control characters, backslashes and bytes that are not UTF-8.
 fn escaped(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {

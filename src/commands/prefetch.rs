@@ -49,7 +49,7 @@ pub async fn run(args: Args) -> Result<()> {
                 found.map_or_else(|it| failures += count_failure(&it), |it| infos.push(it))
             })
             .await;
-        // The largest first, so that it is not left to finish alone.
+        // The largest paths start first, so that none is left to download alone at the end.
         infos.sort_by_key(|info| Reverse(info.nar_size));
         paths = infos.into_iter().map(|info| info.path).collect();
     }
@@ -91,7 +91,7 @@ pub async fn fetch_all(
     ))
 }
 
-/// The cache logs its failures, but not that a path is absent.
+/// Counts one failure. An absent path is logged here, since the cache logs only the other errors.
 fn count_failure(error: &FetchError) -> usize {
     if let FetchError::NotFound(_) = error {
         tracing::error!("{error}");

@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<()> {
     match process::role() {
         Role::Worker => {
             let mut options = SessionOptions::default();
-            // A user namespace knows no owner but us.
+            // The user namespace maps only our own user and group.
             options.owner = (geteuid().as_raw(), getegid().as_raw());
             options.overlaid_by = narfs_sandbox::host_store();
             service::work(&args.store, &services, options)
@@ -82,7 +82,7 @@ fn become_command(args: &Args) -> Result<()> {
     let socket = lock.as_ref().map(|_| narfs_server::listen(Path::new(SOCKET))).transpose()?;
     let descriptors =
         socket.iter().map(|(listener, _)| listener.as_fd()).chain(lock.iter().map(AsFd::as_fd));
-    // If the supervisor has failed already, its report says more than this would.
+    // If sending fails, the supervisor has failed already, and its report gives the cause.
     let _ = connection.send(&supervisor, &descriptors.collect::<Vec<_>>());
     drop(connection);
     supervisor.outcome()?;
@@ -97,7 +97,7 @@ fn become_command(args: &Args) -> Result<()> {
     } else {
         eprintln!("narfs: cannot run {}: {error}", program.display());
     }
-    // The codes that a shell gives.
+    // These are the exit codes that a shell uses.
     std::process::exit(if is_missing { 127 } else { 126 })
 }
 
@@ -105,7 +105,10 @@ fn bin_of(path: &StorePath) -> PathBuf {
     format!("{path}/bin").into()
 }
 
-/// `exec` would pass over an absent path or a program with no loader, and run the host's instead.
+/// Finds `name` in the `bin` folders of `paths`.
+///
+/// The search of `exec` would skip an absent path or a program with no loader, and run the host's
+/// program instead.
 fn find_program(paths: &[StorePath], name: &OsStr) -> Result<Option<PathBuf>> {
     if name.as_encoded_bytes().contains(&b'/') {
         return Ok(None);

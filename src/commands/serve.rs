@@ -62,7 +62,8 @@ pub async fn run(args: Args) -> Result<()> {
 
 type Streams = (Box<dyn AsyncRead + Unpin + Send>, Box<dyn AsyncWrite + Unpin + Send>);
 
-/// Pipes are polled. tokio's own standard streams, which suit anything else, take a thread each.
+/// Opens stdin and stdout for async use. Pipes are polled, and any other file takes a blocking
+/// thread.
 fn standard_streams() -> Result<Streams> {
     let input = pipe::Receiver::from_owned_fd(std::io::stdin().as_fd().try_clone_to_owned()?);
     let output = pipe::Sender::from_owned_fd(std::io::stdout().as_fd().try_clone_to_owned()?);

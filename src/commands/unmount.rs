@@ -6,7 +6,8 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::service::MountStatus;
 
-/// The mount may live on in another namespace, such as a container's.
+/// The wait for the mount's processes is bounded, since the mount may remain in another namespace,
+/// such as a container's.
 const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 
 #[derive(Debug, clap::Args)]
@@ -21,14 +22,15 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let status = (!args.lazy).then(|| MountStatus::read(&args.mountpoint).ok()).flatten();
     let pids = status.into_iter().flat_map(|status| [status.pid, status.supervisor_pid]);
-    // A supervisor that was killed leaves its place as parent to init, which will not end.
+    // If the supervisor was killed, the worker's parent is init, which must not be waited for.
     let pids = pids.filter(|pid| {
         std::fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|it| it.contains("narfs"))
     });
     let processes: Vec<_> =
         pids.filter_map(|pid| pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()).collect();
     narfs_fs::unmount(&args.mountpoint, args.lazy)?;
-    // They may still be writing through, and whoever unmounts expects that to be over.
+    // The processes may still be writing through, and that must be finished when this command
+    // returns.
     for process in &processes {
         rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&EXIT_TIMEOUT))?;
     }

@@ -49,7 +49,7 @@ fn render(status: &Status) -> String {
         );
     };
     let one = |value: f64| BTreeMap::from([(String::new(), value)]);
-    // Two sources can have one name, and a label must not come twice.
+    // Sources with the same name are added up, since a label set must be unique.
     let by_source = |value: fn(&SourceStatus) -> u64| {
         status.sources.iter().fold(BTreeMap::new(), |mut samples, source| {
             let name = source.name.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");

@@ -12,7 +12,7 @@ pub use worker::work;
 use crate::flags::{ProfileFlags, ServerFlags};
 
 const PRIVATE_DIR_VARIABLE: &str = "NARFS_INTERNAL_PRIVATE_DIR";
-/// Set for every worker but the first.
+/// This variable is set for every worker but the first.
 const REPLACEMENT_VARIABLE: &str = "NARFS_INTERNAL_REPLACEMENT";
 
 /// What a worker does beside showing files. Its listeners come from the supervisor, in this order.

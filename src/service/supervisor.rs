@@ -14,16 +14,16 @@ use crate::flags::StoreFlags;
 use crate::open::PrivateDir;
 use crate::process::{Role, copy_of_self};
 
-/// What outlives each worker.
+/// The parts of a mount that outlive each worker.
 pub struct Mount {
-    /// `None` if the mount is in another namespace.
+    /// The mount to remove at the end, or `None` if it is in another namespace.
     pub mounted: Option<Mounted>,
     pub connection: Connection,
     /// The listeners of the [`Services`], then anything else that must stay open.
     pub descriptors: Vec<OwnedFd>,
 }
 
-/// The settings, unless one of their files could not be read by each worker in turn.
+/// Loads the settings, and fails if a later worker could not open one of their files again.
 pub fn check_settings(store: &StoreFlags, services: &Services) -> Result<Settings> {
     let settings = store.settings()?;
     let cannot_be_reopened = |file: &&Path| {
@@ -57,7 +57,8 @@ pub fn supervise(
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let supervisor = Supervisor::new(worker)?;
         let Mount { mounted, connection, descriptors } = mount().await?;
-        // Only now, since the worker has read the profile, which may be the same file.
+        // The recording is created only after the worker has read the profile, which may be the
+        // same file.
         if let Some(file) = &services.profiles.record {
             let created = Recorder::create_file(file)
                 .with_context(|| format!("cannot record to {}", file.display()));
@@ -70,7 +71,7 @@ pub fn supervise(
 /// Runs a supervisor whose parent waits on stdin to hear that the mount works, or why it does not.
 pub fn report_to_parent(supervise: impl FnOnce(&Channel, &dyn Fn()) -> Result<()>) -> Result<()> {
     let parent = Channel::from_stdin()?;
-    // Out of the terminal's reach.
+    // A new session keeps the terminal's signals from reaching this process.
     rustix::process::setsid()?;
     supervise(&parent, &|| drop(parent.report(Ok(())))).map_err(|error| {
         let is_passed_on = parent.report(Err(format!("{error:#}"))).is_ok();

@@ -24,7 +24,7 @@ impl Store for Chain {
     }
 
     async fn routes(self: Arc<Self>) -> Vec<Route> {
-        // A priority may cost a request, and a lone member needs none.
+        // Learning a priority may cost a request, and a single member needs no ranking.
         if let [only] = &self.members[..] {
             return only.clone().routes().await;
         }
@@ -39,7 +39,7 @@ impl Store for Chain {
     }
 }
 
-/// A source that is named twice is asked once, in its first place.
+/// Keeps only the first item for each source, so that no source is asked twice.
 fn distinct<T>(items: impl Iterator<Item = T>, source: fn(&T) -> &Arc<dyn Source>) -> Vec<T> {
     items.fold(Vec::new(), |mut kept, item| {
         if !kept.iter().any(|earlier| Arc::ptr_eq(source(earlier), source(&item))) {
@@ -49,7 +49,7 @@ fn distinct<T>(items: impl Iterator<Item = T>, source: fn(&T) -> &Arc<dyn Source
     })
 }
 
-/// Reads `near` first. What `far` delivers is written through to `near`, once it is verified.
+/// A pair of stores. `near` is read first, and verified paths from `far` are written through to it.
 pub struct Combined {
     near: Arc<dyn Store>,
     far: Arc<dyn Store>,
@@ -58,7 +58,7 @@ pub struct Combined {
 }
 
 impl Combined {
-    /// If nothing in `near` can be written to, it is only read.
+    /// Combines two stores. If no source of `near` is writable, nothing is written through.
     pub fn new(near: Arc<dyn Store>, far: Arc<dyn Store>) -> Self {
         let target = near.clone().sources().into_iter().find(|source| source.writer().is_some());
         if let Some(writer) = target.as_ref().and_then(|source| source.writer()) {

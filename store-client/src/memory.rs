@@ -11,7 +11,7 @@ use crate::{
     Meter, NarFile, NarStream, Offer, Source, SourceOptions, StoreError, Writer, nar_stream,
 };
 
-/// A store that lives and dies with the process.
+/// A store that keeps its paths in this process's memory.
 #[derive(Default)]
 pub struct Memory {
     options: SourceOptions,
@@ -24,7 +24,7 @@ impl Memory {
         Self { options, paths: RwLock::default() }
     }
 
-    /// Adds a path, unchecked.
+    /// Adds a path without checking the NAR against its info.
     pub fn insert(&self, info: PathInfo, nar: Bytes) {
         self.paths.write().insert(info.path.hash(), (info, nar));
     }

@@ -9,9 +9,9 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 
 const CHUNK_LEN: usize = 256 << 10;
 
-/// A verified NAR that lies on this machine.
+/// A verified NAR on this machine.
 pub trait NarFile: Send + Sync + 'static {
-    /// `len` bytes from `offset`, or fewer where the NAR ends. May block.
+    /// Reads `len` bytes from `offset`, or fewer where the NAR ends. This call may block.
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
 }
 
@@ -30,7 +30,7 @@ pub struct FilePart {
 }
 
 impl FilePart {
-    /// Reading fails if the file turns out to end before `range` does.
+    /// Wraps `range` of `file`. Reading fails if the file ends before the range does.
     pub fn new(file: File, range: Range<u64>) -> Self {
         Self { file, range }
     }
@@ -49,13 +49,13 @@ impl NarFile for FilePart {
     }
 }
 
-/// The whole NAR, for blocking callers.
+/// Reads a whole NAR in chunks, blocking the caller.
 pub fn nar_chunks(nar: &dyn NarFile) -> impl Iterator<Item = io::Result<Bytes>> {
     let chunks = (0..).step_by(CHUNK_LEN).map(|offset| nar.read_at(offset, CHUNK_LEN));
     chunks.take_while(|chunk| !chunk.as_ref().is_ok_and(Bytes::is_empty))
 }
 
-/// The whole NAR, for async callers.
+/// Streams a whole NAR in chunks, which are read on blocking threads.
 pub fn nar_stream(nar: Arc<dyn NarFile>) -> BoxStream<'static, io::Result<Bytes>> {
     stream::try_unfold((nar, 0), |(nar, offset)| async move {
         let reader = nar.clone();

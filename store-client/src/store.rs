@@ -7,14 +7,14 @@ use crate::Source;
 /// A source, or a composition of sources. Every [`Source`] is a store.
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
-    /// Its sources, in the order in which they were configured.
+    /// The store's sources, in the order in which they were configured.
     fn sources(self: Arc<Self>) -> Vec<Arc<dyn Source>>;
 
     /// The ways to get a path, in the order in which to try them.
     async fn routes(self: Arc<Self>) -> Vec<Route>;
 }
 
-/// A source to ask, and who gets a copy of what it delivers, once that is verified.
+/// A source to ask, and the sources that get a copy of each verified path from it.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Route {
@@ -25,7 +25,7 @@ pub struct Route {
 }
 
 impl Route {
-    /// A route that copies to nobody.
+    /// A route with no write-through.
     pub fn new(source: Arc<dyn Source>) -> Self {
         Self { source, copy_to: Vec::new() }
     }

@@ -18,7 +18,8 @@ pub enum CAMethod {
     Nar,
     /// The bytes of one regular file, which may refer to other paths.
     Text,
-    /// A Git object. Experimental in Nix; it is carried along, and never taken as proof.
+    /// A Git object. This method is experimental in Nix, so narfs passes it on and never takes it
+    /// as proof.
     Git,
 }
 
@@ -30,7 +31,7 @@ pub struct CAMethodWithAlgo {
 }
 
 impl CAMethodWithAlgo {
-    /// Fails for text with anything but SHA-256.
+    /// Joins the two parts, and fails for text with any algorithm but SHA-256.
     pub fn new(method: CAMethod, algo: HashAlgo) -> Result<Self, ParseError> {
         if method == CAMethod::Text && algo != HashAlgo::Sha256 {
             return Err(ParseError::unquoted("content address", "text takes only sha256"));
@@ -49,7 +50,7 @@ impl CAMethodWithAlgo {
         Self::new(method, algo.parse()?)
     }
 
-    /// The form that derivations use.
+    /// Formats the method and the algorithm as derivations do, such as `r:sha256`.
     pub fn prefixed_algo(self) -> String {
         let prefix = match self.method {
             CAMethod::Flat => "",
@@ -60,12 +61,12 @@ impl CAMethodWithAlgo {
         format!("{prefix}{}", self.algo)
     }
 
-    /// What is hashed.
+    /// The method, which says what is hashed.
     pub fn method(self) -> CAMethod {
         self.method
     }
 
-    /// How it is hashed.
+    /// The hash algorithm.
     pub fn algo(self) -> HashAlgo {
         self.algo
     }
@@ -101,12 +102,12 @@ pub struct CAHash {
 }
 
 impl CAHash {
-    /// Fails for text with anything but SHA-256.
+    /// Joins the two parts, and fails for text with any algorithm but SHA-256.
     pub fn new(method: CAMethod, hash: Hash) -> Result<Self, ParseError> {
         CAMethodWithAlgo::new(method, hash.algo()).map(|_| Self { method, hash })
     }
 
-    /// What is hashed: the mode.
+    /// The method, which says what is hashed.
     pub fn method(&self) -> CAMethod {
         self.method
     }

@@ -1,7 +1,8 @@
 use crate::{Hash, Hasher, StorePathHash};
 
 const HASH_PART_LEN: usize = 32;
-/// Bounds the memory for offsets. Content with more can match only the form without them.
+/// This limit bounds the memory for offsets. Content with more self-references can match only the
+/// hash without offsets.
 const MAX_SELF_REFERENCES: usize = 1 << 20;
 
 /// Checks content against the hash in its content address.
@@ -12,14 +13,14 @@ pub struct ContentHasher {
     expected: Hash,
     hasher: Hasher,
     own_hash: Option<StorePathHash>,
-    /// Bytes that may be the start of an occurrence.
+    /// The unhashed bytes that may be the start of a self-reference.
     pending: Vec<u8>,
     hashed: u64,
     offsets: Vec<u64>,
 }
 
 impl ContentHasher {
-    /// `own_hash` is given only for a path whose references include itself.
+    /// Creates a hasher. `own_hash` is given only for a path whose references include itself.
     pub fn new(expected: Hash, own_hash: Option<StorePathHash>) -> Self {
         let hasher = Hasher::new(expected.algo());
         Self { expected, hasher, own_hash, pending: Vec::new(), hashed: 0, offsets: Vec::new() }

@@ -14,7 +14,8 @@ impl ParseError {
         Self { what, shown: format!(" {start:?}"), reason: reason.into() }
     }
 
-    /// The same, for a text that is secret or too long to show.
+    /// Says that a text is no valid `what`, without showing it. Use this for a text that is secret
+    /// or too long.
     pub fn unquoted(what: &'static str, reason: impl Into<String>) -> Self {
         Self { what, shown: String::new(), reason: reason.into() }
     }

@@ -18,7 +18,7 @@ pub enum HashAlgo {
 }
 
 impl HashAlgo {
-    /// Nix's name for it.
+    /// Nix's name for the algorithm.
     pub fn name(self) -> &'static str {
         match self {
             Self::Md5 => "md5",
@@ -65,7 +65,7 @@ pub struct Hash {
 }
 
 impl Hash {
-    /// `None` if the digest has the wrong length.
+    /// Wraps a digest, or returns `None` if its length is wrong for `algo`.
     pub fn new(algo: HashAlgo, digest: &[u8]) -> Option<Self> {
         (digest.len() == algo.digest_len()).then(|| {
             let mut padded = [0; 64];
@@ -132,7 +132,7 @@ impl Hash {
         BASE64.encode(self.digest())
     }
 
-    /// `<algo>-<base64>`.
+    /// The hash in SRI form: `<algo>-<base64>`.
     pub fn to_sri(&self) -> String {
         format!("{}-{}", self.algo, self.to_base64())
     }

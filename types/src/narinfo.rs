@@ -4,7 +4,8 @@ use std::str::FromStr;
 
 use crate::{Hash, ParseError, PathInfo, Signature, StorePath};
 
-/// Offers are kept in memory, and all but the references is short or unsigned.
+/// Narinfos are kept in memory, so their size is bounded. Only the references have a reason to be
+/// long.
 const MAX_LEN_WITHOUT_REFERENCES: usize = 64 << 10;
 
 /// A binary cache's `<hash>.narinfo`: path info, and where the NAR is.
@@ -15,13 +16,13 @@ pub struct NarInfo {
     pub info: PathInfo,
     /// The NAR's file, relative to the cache or absolute.
     pub url: String,
-    /// The name of its compression.
+    /// The name of the file's compression.
     pub compression: String,
-    /// The hash of the compressed file. Not signed.
+    /// The hash of the compressed file, which no signature covers.
     pub file_hash: Option<Hash>,
-    /// The size of the compressed file. Not signed.
+    /// The size of the compressed file, which no signature covers.
     pub file_size: Option<u64>,
-    /// Keys that Nix ignores. Not signed.
+    /// The keys that Nix ignores, which no signature covers.
     pub extra: BTreeMap<String, String>,
 }
 

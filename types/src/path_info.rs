@@ -11,13 +11,13 @@ pub struct PathInfo {
     pub deriver: Option<StorePath>,
     /// The hash of its NAR.
     pub nar_hash: NarHash,
-    /// The paths that it needs. May include itself.
+    /// The paths that it refers to, which may include itself.
     pub references: BTreeSet<StorePath>,
-    /// Seconds since 1970, or 0 for unknown.
+    /// When it was registered, in seconds since 1970, or 0 if that is unknown.
     pub registration_time: u64,
     /// The length of its NAR.
     pub nar_size: u64,
-    /// Whether the store that says so built it.
+    /// Whether the store that gave this info built the path itself.
     pub ultimate: bool,
     /// Signatures over the [fingerprint](Self::fingerprint).
     pub signatures: BTreeSet<Signature>,

@@ -7,7 +7,8 @@ use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 
 use crate::ParseError;
 
-/// `<key name>:<base64>`, if it is well formed. Stores pass on any string, and so do we.
+/// A signature, normally `<key name>:<base64>`. It may be any string, since stores pass on
+/// malformed ones.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Signature(String);
 
@@ -68,7 +69,8 @@ impl PublicKey {
 impl FromStr for PublicKey {
     type Err = ParseError;
 
-    /// The error never shows the text, which may be a secret key given by mistake.
+    /// Parses a public key. The error never shows the text, which may be a secret key given by
+    /// mistake.
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let invalid = |reason| ParseError::unquoted("public key", reason);
         if named_bytes::<64>(text.trim()).is_some() {

@@ -8,10 +8,10 @@ use crate::{ParseError, nixbase32};
 pub const STORE_DIR: &str = "/nix/store";
 
 const MAX_NAME_LEN: usize = 211;
-/// Before it is normalised. Linux allows no longer path.
+/// The limit on a path's text before it is normalised. Linux allows no longer path.
 const MAX_TEXT_LEN: usize = 4096;
 
-/// `/nix/store/<hash>-<name>`. Paths sort as their text does.
+/// A store path: `/nix/store/<hash>-<name>`. Paths sort as their text does.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StorePath {
     hash: StorePathHash,
@@ -42,7 +42,7 @@ impl StorePath {
         self.name.as_str()
     }
 
-    /// `<hash>-<name>`.
+    /// The path without the store folder: `<hash>-<name>`.
     pub fn base_name(&self) -> String {
         format!("{}-{}", self.hash, self.name)
     }
@@ -56,7 +56,7 @@ impl StorePath {
 impl FromStr for StorePath {
     type Err = ParseError;
 
-    /// Like Nix, normalises `//`, `.`, `..` and a last `/` first.
+    /// Parses a store path. As in Nix, `//`, `.`, `..` and a trailing `/` are normalised first.
     fn from_str(text: &str) -> Result<Self, ParseError> {
         if text.len() > MAX_TEXT_LEN {
             return Err(ParseError::new("store path", text, "the limit is 4096 bytes"));

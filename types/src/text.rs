@@ -1,10 +1,11 @@
-//! Text files as people save them.
+//! Reading text files in the encodings and line endings that editors save.
 
 use std::io::{self, Read};
 
 use crate::ParseError;
 
-/// All of `input`, unless it is larger than `limit_mib` MiB. What people name may be endless.
+/// Reads all of `input`, and fails if it is larger than `limit_mib` MiB. A file that a user names
+/// may be endless.
 pub fn read_bytes(input: impl Read, limit_mib: u64) -> io::Result<Vec<u8>> {
     let (mut bytes, limit) = (Vec::new(), limit_mib.saturating_mul(1 << 20));
     if input.take(limit.saturating_add(1)).read_to_end(&mut bytes)? as u64 > limit {
@@ -20,7 +21,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, ParseError> {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err(unreadable("it is UTF-32".into()));
         }
-        // Our files open with an ASCII character, so a zero byte beside it gives UTF-16 away.
+        // These files start with an ASCII character, so a zero byte beside it indicates UTF-16.
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {

@@ -5,17 +5,18 @@ use crate::{PathInfo, PublicKey, Signature};
 /// The largest NAR fetched on the strength of a content address, whose size nobody vouches for.
 pub const MAX_UNSIGNED_NAR_SIZE: u64 = 32 << 30;
 
-/// Each check hashes all the references again, and anyone can add false signatures.
+/// Only this many signatures are checked, since each check hashes all the references and anyone can
+/// add false signatures.
 const MAX_CHECKED_SIGNATURES: usize = 16;
 const MAX_NAMED_SIGNERS: usize = 8;
 
-/// Decides whose word about a path counts.
+/// The rules that decide which path info is accepted.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct TrustPolicy {
     /// The keys whose signatures count.
     pub keys: Vec<PublicKey>,
-    /// If false, any path info is believed.
+    /// Whether proof is required. Without it, any path info is accepted.
     pub require_sigs: bool,
 }
 
@@ -69,7 +70,8 @@ impl TrustPolicy {
         self.keys.iter().any(|key| key.verifies(message, signature))
     }
 
-    /// Judges path info by who gave it and what it carries.
+    /// Decides whether to accept path info, from its source, its signatures and its content
+    /// address.
     pub fn judge(&self, info: &PathInfo, source_is_trusted: bool) -> Result<Grounds, Untrusted> {
         if source_is_trusted {
             return Ok(Grounds::TrustedSource);

@@ -39,7 +39,7 @@ impl Recipe<dyn Store, StoreEnvironment> for HttpConfig {
             return Err(ConfigError::new("`url` must start with http:// or https://"));
         }
         let mut http = HttpOptions::new(url.clone());
-        // The `url` of a table may have parameters too. The table's own keys beat them.
+        // The `url` of a table may have parameters too. The table's own keys override them.
         let options = Params::parse(&url, |params| {
             let certificate = self.tls_certificate.or(params.text("tls-certificate"));
             let key = self.tls_private_key.or(params.text("tls-private-key"));
@@ -56,7 +56,7 @@ impl Recipe<dyn Store, StoreEnvironment> for HttpConfig {
     }
 }
 
-/// A file that is missing, or is root's alone, is no error.
+/// Reads the netrc file. One that is missing or cannot be opened counts as empty.
 fn read_netrc(environment: &StoreEnvironment) -> Result<Netrc, ConfigError> {
     let Some(file) =
         environment.netrc_file.as_ref().filter(|file| std::fs::File::open(file).is_ok())
@@ -171,7 +171,8 @@ impl Recipe<dyn Store, StoreEnvironment> for S3Config {
     }
 }
 
-/// The URL that a cache was written with must do for reading it, so `br` falls back on the default.
+/// Sets the compression for writing. `br` falls back on the default, so that the URL which Nix
+/// wrote a cache with also works for reading it.
 fn with_compression(
     cache: BinaryCache,
     name: Option<String>,

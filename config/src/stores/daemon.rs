@@ -9,7 +9,7 @@ use super::params::{Params, decode};
 use crate::machine::variable;
 use crate::{ConfigError, Recipe, StoreBuilder, StoreEnvironment};
 
-/// A daemon on `socket`, or on `host` through ssh. With neither, the local one.
+/// A daemon on `socket`, or on `host` through ssh. With neither, it is the local daemon.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct DaemonConfig {

@@ -25,12 +25,12 @@ const IGNORED: [&str; 12] = [
 pub struct Params(BTreeMap<String, String>);
 
 impl Params {
-    /// Those that `take` leaves get a warning, as in Nix.
+    /// Passes the parameters of `url` to `take`. Any that it leaves get a warning, as in Nix.
     pub fn parse<T>(
         url: &Url,
         take: impl FnOnce(&mut Self) -> Result<T, ConfigError>,
     ) -> Result<T, ConfigError> {
-        // Not `query_pairs`, which would turn a `+` into a space.
+        // The query is split here, since `query_pairs` would turn a `+` into a space.
         let pairs = url.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
         let mut params = Self(pairs.map(|(key, value)| (decode(key), decode(value))).collect());

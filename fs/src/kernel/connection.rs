@@ -9,10 +9,10 @@ use rustix::io::Errno;
 use crate::Channel;
 
 const FUSE_NOTIFY_RESEND: u32 = 7;
-/// The kernel refuses a smaller buffer, whatever it has to say.
+/// The kernel refuses to read into a smaller buffer, however short its request is.
 const MIN_READ_BUFFER: usize = 8192;
 
-/// All that must outlive a process for its mount to do so.
+/// The state that must outlive a worker for its mount to survive.
 #[derive(Debug)]
 pub struct Connection {
     device: OwnedFd,
@@ -36,7 +36,7 @@ impl Connection {
         channel.send(&self.init, &[&[self.device.as_fd(), self.slots.as_fd()], extras].concat())
     }
 
-    /// Takes what [`send`](Self::send) passed.
+    /// Receives a connection and the further descriptors that [`send`](Self::send) passed.
     pub fn receive(channel: &Channel) -> io::Result<(Self, Vec<OwnedFd>)> {
         let (init, descriptors) = channel.receive()?;
         let mut descriptors = descriptors.into_iter();
@@ -45,9 +45,9 @@ impl Connection {
         Ok((Self { device, slots: slots.into(), init }, descriptors.collect()))
     }
 
-    /// The descriptor that a new session is to read, once any earlier one has ended.
+    /// Starts a FUSE session on this connection. Any earlier session must have ended.
     ///
-    /// `handshake` gets INIT over a socket pair, since fuser cannot join a connection midway.
+    /// The session gets INIT over a socket pair, since fuser cannot join a connection midway.
     pub(crate) fn attach<F: Filesystem>(
         &self,
         filesystem: F,
@@ -55,7 +55,7 @@ impl Connection {
     ) -> io::Result<fuser::Session<F>> {
         let (ours, theirs) = Channel::pair()?;
         ours.send(&self.init, &[])?;
-        // The kernel has decided who may enter.
+        // The kernel enforces access, so the session accepts every user.
         let session = fuser::Session::from_fd(
             filesystem,
             theirs.into(),
@@ -63,14 +63,16 @@ impl Connection {
             Default::default(),
         )?;
         match rustix::io::write(&self.device, &ours.receive()?.0) {
-            // An earlier session has answered it.
+            // ENOENT means that an earlier session has answered INIT.
             Ok(_) | Err(Errno::NOENT) => {}
             Err(errno) => return Err(errno.into()),
         }
-        // Header: length, code, no request. It requeues what a dead session left unanswered.
+        // This notification requeues the requests that a dead session left unanswered. It is only a
+        // header: the length, the code, and no request number.
         let resend = [16, FUSE_NOTIFY_RESEND, 0, 0].map(u32::to_ne_bytes).concat();
         let can_resend = use_resend && rustix::io::write(&self.device, &resend).is_ok();
-        // Before Linux 6.9 such requests would hang for ever, unless a clone's closing fails them.
+        // Before Linux 6.9 there is no resend, and unanswered requests would hang for ever. Closing
+        // a cloned descriptor fails them instead.
         match (!can_resend).then(|| narfs_sys::clone_fuse_device(&self.device)) {
             Some(Ok(clone)) => narfs_sys::redirect(&session, clone)?,
             Some(Err(error)) => {

@@ -1,4 +1,4 @@
-//! Getting a connection to the kernel, and giving it up.
+//! Mounting, unmounting, and the FUSE connection to the kernel.
 
 mod connection;
 mod mount;
@@ -14,27 +14,27 @@ pub use mount::{MountPoint, Mounted, open_device, read_status, unmount};
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum MountError {
-    /// The mount point is unfit.
+    /// The mount point is missing, unreadable or not a folder.
     #[error("cannot mount on {0}: {1}; give an existing folder (`mkdir -p {0}` makes one)")]
     BadMountPoint(PathBuf, io::Error),
-    /// A live narfs is there.
+    /// A running narfs is mounted on the mount point.
     #[error("narfs is mounted on {0} already; run `narfs unmount {0}` first")]
     AlreadyMounted(PathBuf),
-    /// No narfs is there.
+    /// No narfs is mounted on the path.
     #[error("no narfs is mounted on {0}")]
     NotMounted(PathBuf),
-    /// Its process is gone.
+    /// The mount's process has ended.
     #[error("the narfs on {0} is dead; `narfs unmount {0}` or a new mount clears it")]
     Dead(PathBuf),
-    /// Programs are using it.
+    /// Programs are using the mount.
     #[error("{0} is in use; end the programs that use it, or pass --lazy to detach it anyway")]
     Busy(PathBuf),
-    /// The device does not exist.
+    /// /dev/fuse does not exist.
     #[error(
         "/dev/fuse is missing; run `modprobe fuse`, or start the container with `--device /dev/fuse`"
     )]
     NoDevice,
-    /// The device is closed to us.
+    /// /dev/fuse cannot be opened.
     #[error(
         "cannot open /dev/fuse: {0}; `chmod 666 /dev/fuse` opens it, and a container needs `--device /dev/fuse`"
     )]
@@ -44,7 +44,7 @@ pub enum MountError {
         "mounting needs root or fusermount3, which cannot be run: {0}; install fuse3, or use `narfs run`"
     )]
     NoHelper(io::Error),
-    /// The helper said no.
+    /// `fusermount3` failed with this message.
     #[error("{0}")]
     HelperRefused(String),
     /// A system call on this mount point failed.

@@ -12,7 +12,7 @@ use super::mount_table::{TYPE, narfs_device_at};
 use super::{Connection, MountError};
 use crate::Channel;
 
-/// A folder that is fit to be mounted on.
+/// A folder that has been checked for use as a mount point.
 #[derive(Debug)]
 pub struct MountPoint {
     path: PathBuf,
@@ -53,7 +53,8 @@ impl MountPoint {
         &self.path
     }
 
-    /// Mounts, through `fusermount3` if we may not ourselves. Programs wait until a session answers.
+    /// Mounts, through `fusermount3` if this process lacks the privilege. Programs wait until a
+    /// session answers.
     pub fn mount(self, allow_other: bool) -> Result<(Mounted, Connection), MountError> {
         let Self { path: point, source } = self;
         let failed = |error| MountError::Io(point.clone(), error);
@@ -89,7 +90,7 @@ impl Mounted {
     }
 }
 
-/// Opens /dev/fuse, or says what to do.
+/// Opens /dev/fuse. The error gives the remedy.
 pub fn open_device() -> Result<OwnedFd, MountError> {
     match File::options().read(true).write(true).open("/dev/fuse") {
         Ok(device) => Ok(device.into()),
@@ -122,7 +123,7 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<(), MountError> {
     }
 }
 
-/// What the session on `path` gives as its [status](crate::SessionOptions::status).
+/// Reads the [status](crate::SessionOptions::status) of the session on `path`.
 pub fn read_status(path: &Path) -> Result<Vec<u8>, MountError> {
     let point = find_mount(path)?;
     File::open(&point).and_then(narfs_sys::read_status).map_err(|error| match error.kind() {
@@ -140,7 +141,7 @@ fn find_mount(path: &Path) -> Result<PathBuf, MountError> {
     }
 }
 
-/// Like `canonicalize`, but a dead or foreign mount at the end of the path does not make it fail.
+/// Canonicalizes a path, even if a dead or foreign mount is at its end.
 fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path: PathBuf = std::path::absolute(path)?.components().collect();
     path.canonicalize().or_else(|error| match (path.parent(), path.file_name()) {
@@ -161,7 +162,8 @@ fn mount_by_helper(point: &Path, source: &str, options: &str) -> Result<OwnedFd,
     device.ok_or_else(|| MountError::HelperRefused("fusermount3 sent no descriptor".into()))
 }
 
-/// The helper sends the device's descriptor back over `socket`, which it gets as its stdin.
+/// Runs `fusermount3`. It gets `socket` as its stdin, and sends the device's descriptor back over
+/// it.
 fn run_helper(args: &[&str], point: &Path, socket: Stdio) -> Result<(), MountError> {
     let mut command = Command::new("fusermount3");
     command

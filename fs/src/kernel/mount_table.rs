@@ -5,7 +5,8 @@ use std::path::Path;
 
 pub const TYPE: &str = "fuse.narfs";
 
-/// The device number of the narfs that is uppermost on `point`. Never touches the mount itself.
+/// The device number of the uppermost mount on `point`, if that is a narfs. The mount itself is
+/// never accessed.
 pub fn narfs_device_at(point: &Path) -> io::Result<Option<String>> {
     let table = std::fs::read("/proc/self/mountinfo")?;
     let uppermost = table.split(|&byte| byte == b'\n').rev().find_map(|line| {
@@ -17,7 +18,8 @@ pub fn narfs_device_at(point: &Path) -> io::Result<Option<String>> {
     Ok(ours.map(|(device, _)| String::from_utf8_lossy(device).into_owned()))
 }
 
-/// The table writes white space and backslashes as `\` and three octal digits.
+/// Decodes a field of the mount table, which writes white space and backslashes as `\` and three
+/// octal digits.
 fn unescape(field: &[u8]) -> OsString {
     let mut pieces = field.split(|&byte| byte == b'\\');
     let mut bytes = pieces.next().unwrap_or_default().to_vec();

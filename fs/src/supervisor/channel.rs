@@ -17,7 +17,7 @@ const CONTROL_LEN: usize = rustix::cmsg_space!(ScmRights(8));
 pub struct Channel(OwnedFd);
 
 impl Channel {
-    /// Both ends. A child gets its end as stdin.
+    /// Creates both ends of a channel. A child gets its end as stdin.
     pub fn pair() -> io::Result<(Self, Self)> {
         let (one, other) = net::socketpair(
             AddressFamily::UNIX,
@@ -28,7 +28,7 @@ impl Channel {
         Ok((Self(one), Self(other)))
     }
 
-    /// The end that our parent gave us.
+    /// The end that the parent process passed as stdin.
     pub fn from_stdin() -> io::Result<Self> {
         io::stdin().as_fd().try_clone_to_owned().map(Self)
     }
@@ -59,7 +59,8 @@ impl Channel {
             })
         };
         let received = match receive() {
-            // Said once if the other end left a message unread. Its own last words come after.
+            // ECONNRESET is reported once if the other end closed with a message unread. What it
+            // sent before closing can still be received.
             Err(Errno::CONNRESET) => receive(),
             received => received,
         }?;
@@ -84,7 +85,7 @@ impl Channel {
         )
     }
 
-    /// Waits for a [`report`](Self::report). A failure is the error, of kind `Other`.
+    /// Waits for a [`report`](Self::report). A reported failure becomes an error of kind `Other`.
     pub fn outcome(&self) -> io::Result<()> {
         match self.receive()?.0.as_slice() {
             [b'-', reason @ ..] => Err(io::Error::other(String::from_utf8_lossy(reason))),

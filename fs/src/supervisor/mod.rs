@@ -31,7 +31,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(20);
 const FINISH_TIMEOUT: Duration = Duration::from_secs(60);
 const RESTART_PAUSE: Duration = Duration::from_millis(50);
 
-/// Why a supervisor gave up. It has unmounted.
+/// Why a supervisor stopped. It has removed the mount.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum SupervisorError {
@@ -105,7 +105,8 @@ impl Supervisor {
                     status = worker.process.wait() => match status? {
                         status if status.success() => return Ok(()),
                         status => {
-                            // A request that crashes one worker is resent to the next. A kill is someone's will.
+                            // A request that crashes one worker is resent to the next, and could
+                            // crash each in turn. SIGKILL comes from outside, so it does not count.
                             let is_quick_crash = ready_at.elapsed() < QUICK_CRASH_WINDOW && status.signal() != Some(SIGKILL);
                             quick_crashes = if is_quick_crash { quick_crashes + 1 } else { 0 };
                             if quick_crashes == MAX_QUICK_CRASHES {
@@ -150,7 +151,7 @@ impl Supervisor {
                 _ = interrupt.recv() => {}
             }
         }
-        // It has most likely ended by now.
+        // The worker has most likely exited already, so an error is ignored.
         let _ = worker.process.kill().await;
         result
     }

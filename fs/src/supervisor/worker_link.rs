@@ -3,7 +3,7 @@ use std::os::fd::OwnedFd;
 
 use crate::{Channel, Connection};
 
-/// A worker's end of its talk with the [`Supervisor`](crate::Supervisor).
+/// A worker's end of its channel to the [`Supervisor`](crate::Supervisor).
 #[derive(Debug)]
 pub struct WorkerLink(Channel);
 
@@ -11,7 +11,7 @@ pub struct WorkerLink(Channel);
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Handover {
-    /// The mount.
+    /// The mount's connection to the kernel.
     pub connection: Connection,
     /// The further descriptors that the supervisor keeps, in its order.
     pub extras: Vec<OwnedFd>,
@@ -23,19 +23,20 @@ impl WorkerLink {
         Channel::from_stdin().map(Self)
     }
 
-    /// Says that all which can fail beforehand has worked, and waits for any earlier worker to end.
+    /// Reports that this worker is prepared, and waits until any earlier worker has ended.
     pub fn take_over(&self) -> io::Result<Handover> {
         self.0.report(Ok(()))?;
         let (connection, extras) = Connection::receive(&self.0)?;
         Ok(Handover { connection, extras })
     }
 
-    /// Says that the session is answering, or why this worker cannot start.
+    /// Reports that the session is answering, or why this worker cannot start.
     pub fn report(&self, outcome: Result<(), String>) -> io::Result<()> {
         self.0.report(outcome)
     }
 
-    /// Waits until the supervisor asks this worker to finish. If it dies instead, the worker goes on.
+    /// Waits until the supervisor asks this worker to finish. If the supervisor dies instead, this
+    /// never returns.
     pub async fn asked_to_finish(self) {
         let asked = tokio::task::spawn_blocking(move || self.0.outcome()).await;
         if !matches!(asked, Ok(Ok(()))) {

@@ -1,19 +1,19 @@
 use crate::Version;
 use crate::wire::Wire;
 
-/// A request, and what goes with it.
+/// A request, with its operation code, its response type and its payload.
 pub trait Operation: Wire {
-    /// Its number on the wire.
+    /// The operation's number on the wire.
     const CODE: u64;
-    /// Its name, for messages.
+    /// The operation's name, for messages.
     const NAME: &'static str;
     /// What the server answers.
     type Response: Wire;
 
-    /// Whether this form of it exists at `version`.
+    /// Whether this form of the operation exists at `version`.
     fn exists_at(version: Version) -> bool;
 
-    /// The bulk data that travels with it at `version`.
+    /// The bulk data that is sent with the operation at `version`.
     fn payload(version: Version) -> Payload;
 }
 
@@ -21,7 +21,7 @@ pub trait Operation: Wire {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Payload {
-    /// There is none.
+    /// The operation has no bulk data.
     None,
     /// The client sends a NAR right after the request.
     RawNar,
@@ -31,13 +31,14 @@ pub enum Payload {
     PulledNar,
     /// The server pulls an export stream with STDERR_READ.
     Pulled,
-    /// The server sends it with STDERR_WRITE, before the response.
+    /// The server sends the data with STDERR_WRITE, before the response.
     Written,
     /// The server sends a NAR after the response.
     NarFollows,
 }
 
-/// Makes of each line a request type, a method of `Handler` and an arm of the server's dispatch.
+/// Defines a request type, a method of `Handler` and an arm of the server's dispatch for each
+/// operation.
 macro_rules! operations {
     ($(
         $(#[doc = $doc:literal])* $(#[derive($derive:ident)])?

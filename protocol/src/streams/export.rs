@@ -49,7 +49,7 @@ impl<R: AsyncBufRead + Unpin + Send> ExportReader<R> {
         }
     }
 
-    /// What the NAR that was just read belongs to.
+    /// Reads the path, references and deriver of the NAR that was just read.
     pub async fn trailer(&mut self) -> Result<ExportTrailer, Error> {
         wire::decode(&mut self.input, LAYOUT).await
     }

@@ -83,7 +83,7 @@ impl<W> FramedWriter<W> {
         Self { output, unsent: BytesMut::new(), is_closed: false }
     }
 
-    /// The stream beneath.
+    /// Returns the underlying stream.
     pub fn into_inner(self) -> W {
         self.output
     }

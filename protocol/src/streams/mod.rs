@@ -18,7 +18,7 @@ pub use paths::{PathsReader, PathsWriter};
 pub use pulled::{PulledReader, answer_pull};
 pub use watchdog::{Watchdog, Watched};
 
-/// `AsyncRead` for a type that has `AsyncBufRead`.
+/// Implements `poll_read` for a type that has `AsyncBufRead`.
 fn read_from_buffer(
     mut reader: Pin<&mut impl AsyncBufRead>,
     cx: &mut Context<'_>,

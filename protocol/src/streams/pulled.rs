@@ -9,7 +9,7 @@ use super::{cut, invalid, poll_collect, poll_drain, read_from_buffer};
 use crate::values::LogMessage;
 use crate::{Error, Version, wire};
 
-/// The most that is asked for, and the most that is answered, at a time.
+/// The most bytes that one STDERR_READ asks for, or is answered with.
 const PULL_LEN: u64 = 64 << 10;
 
 /// An upload that the server pulls from its client with STDERR_READ, as it needs it.
@@ -29,7 +29,7 @@ pub struct PulledReader<R, W> {
 }
 
 impl<R: AsyncBufRead + Unpin, W: AsyncWrite + Unpin> PulledReader<R, W> {
-    /// A reader that asks on `output`, and hears on `input`.
+    /// A reader that sends its requests to `output`, and reads the answers from `input`.
     pub fn new(input: R, output: W) -> Self {
         Self {
             input,
@@ -41,7 +41,8 @@ impl<R: AsyncBufRead + Unpin, W: AsyncWrite + Unpin> PulledReader<R, W> {
         }
     }
 
-    /// Waits for an answer that a cancelled read left on its way, so that the connection is in step.
+    /// Reads the answer to a cancelled read, if one is due, so that the connection can be used
+    /// again.
     pub async fn settle(&mut self) -> io::Result<()> {
         std::future::poll_fn(|cx| self.poll_answer(cx)).await
     }
@@ -109,7 +110,7 @@ impl<R: AsyncBufRead + Unpin, W: AsyncWrite + Unpin> AsyncRead for PulledReader<
     }
 }
 
-/// The client's side: answers a STDERR_READ for at most `most` bytes with the next of `data`.
+/// Answers a server's STDERR_READ with at most `most` of the next bytes of `data`.
 pub async fn answer_pull(
     most: u64,
     data: &mut (impl AsyncRead + Unpin),

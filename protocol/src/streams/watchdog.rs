@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep};
 
-/// Fails the streams of one connection once none of them has moved for too long.
+/// A timeout that fails the streams of one connection once none has made progress for too long.
 #[derive(Debug, Clone)]
 pub struct Watchdog(Arc<Mutex<Clock>>);
 
@@ -38,7 +38,7 @@ impl Watchdog {
         self.0.lock().limit = limit;
     }
 
-    /// Puts `stream` under watch.
+    /// Applies this timeout to `stream`.
     pub fn watch<S>(&self, stream: S) -> Watched<S> {
         let timer = Box::pin(tokio::time::sleep(Duration::ZERO));
         Watched { stream, watchdog: self.clone(), timer, is_waiting: false }
@@ -53,7 +53,7 @@ impl<S: Unpin> Watched<S> {
     ) -> Poll<io::Result<T>> {
         let result = step(Pin::new(&mut self.stream), cx);
         let mut clock = self.watchdog.0.lock();
-        // Time in which nobody waited for the peer is not the peer's fault.
+        // Only time that is spent waiting for the peer counts towards the limit.
         if !std::mem::replace(&mut self.is_waiting, result.is_pending()) || result.is_ready() {
             clock.last_progress = Instant::now();
         }

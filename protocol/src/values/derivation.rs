@@ -24,15 +24,15 @@ wire_struct! {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DerivationOutput {
-    /// From the derivation's inputs.
+    /// The path follows from the derivation's inputs.
     InputAddressed(StorePath),
-    /// From content that is known beforehand.
+    /// The path follows from content that is known beforehand.
     Fixed(StorePath, CAHash),
-    /// From whatever content is built.
+    /// The path follows from whatever content is built.
     Floating(CAMethodWithAlgo),
-    /// From inputs whose paths are not known yet.
+    /// The path follows from inputs whose paths are not known yet.
     Deferred,
-    /// From content that may differ each time.
+    /// The path follows from content that may differ in each build.
     Impure(CAMethodWithAlgo),
 }
 

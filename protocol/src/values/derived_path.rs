@@ -7,7 +7,8 @@ use narfs_types::{ParseError, StorePath, StorePathName};
 use crate::Error;
 use crate::wire::{Decoder, Encoder, Wire};
 
-/// An output's name can take two bytes on the wire, so its memory is what counts against the limit.
+/// The memory that one output name counts for against a message's limit. On the wire a name can
+/// take as little as two bytes.
 const MEMORY_FOR_A_NAME: u64 = 64;
 
 /// The name of a derivation's output, such as `out`.
@@ -32,9 +33,9 @@ pub enum DerivedPath {
 /// Which outputs of a derivation are meant.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Outputs {
-    /// All that it has.
+    /// All outputs of the derivation.
     All,
-    /// Those with these names.
+    /// The outputs with these names.
     Named(BTreeSet<OutputName>),
 }
 
@@ -90,7 +91,7 @@ impl Wire for DerivedPath {
             Self::Built { derivation, outputs: Outputs::All, .. } if derivation.is_derivation() => {
                 derivation.encode(out)
             }
-            // Written bare, it would be read as the path itself.
+            // A path without a suffix would be read as the path itself.
             Self::Built { outputs: Outputs::All, .. } => Err(Error::Unsupported {
                 what: "way to ask for all outputs of what is no .drv",
                 version,

@@ -120,13 +120,13 @@ impl Wire for Field {
 /// The protocol's Error: why a server failed a request. Displayed on one line, without colours.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub struct RemoteError {
-    /// How bad it is. Travels from 1.26.
+    /// The error's severity, which is sent from 1.26 on.
     pub level: Verbosity,
-    /// What happened. May hold colour codes and invalid UTF-8.
+    /// The error's text, which may hold colour codes and invalid UTF-8.
     pub message: Bytes,
-    /// What was going on. Travels from 1.26.
+    /// The error's context lines, which are sent from 1.26 on.
     pub traces: Vec<TraceLine>,
-    /// The exit status for the client. Travels before 1.26.
+    /// The exit status for the client, which is sent before 1.26.
     pub exit_status: u32,
 }
 
@@ -168,7 +168,7 @@ impl Wire for RemoteError {
 }
 
 impl LogMessage {
-    /// Passes what is meant for people on to `tracing`.
+    /// Passes log lines and activities on to `tracing`.
     pub(crate) fn trace(&self) {
         match self {
             Self::Next(line) => tracing::info!("daemon: {}", plain_line(line)),

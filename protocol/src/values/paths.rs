@@ -115,7 +115,7 @@ impl Wire for FoundPathInfo {
         if out.version().minor() >= 17 {
             self.0.is_some().encode(out)?;
         } else if self.0.is_none() {
-            // Clients know an absent path by these words.
+            // Clients recognise an absent path by the words "is not valid".
             return Err(super::RemoteError::new("the path is not valid").into());
         }
         if let Some(info) = &self.0 {

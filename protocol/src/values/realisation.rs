@@ -50,7 +50,7 @@ impl fmt::Display for DrvOutput {
     }
 }
 
-/// The keys are in sorted order, as Nix writes them.
+/// A realisation as JSON. The keys are in sorted order, as Nix writes them.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct JsonForm {

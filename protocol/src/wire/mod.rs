@@ -35,7 +35,7 @@ pub const MAX_MESSAGE_LEN: u64 = 256 << 20;
 /// A stream to read from.
 pub type Input<'a> = dyn AsyncBufRead + Unpin + Send + 'a;
 
-/// A value that can travel.
+/// A value that can be sent and received.
 pub trait Wire: Sized + Send + Sync {
     /// Appends the value in the layout of the encoder's version.
     fn encode(&self, out: &mut Encoder) -> Result<(), Error>;

@@ -40,7 +40,8 @@ impl Uploader {
         self.add_archive(name, kind, references, &mut nar).await
     }
 
-    /// The same, for content that comes as a NAR whatever its method.
+    /// Adds content under the path that follows from it. The content comes as a NAR, whatever its
+    /// method.
     pub async fn add_archived_content(
         &self,
         name: &str,
@@ -50,7 +51,8 @@ impl Uploader {
         self.add_archive(name, kind, Paths::new(), nar).await
     }
 
-    /// Adds the paths of an export stream. It has no signatures, so someone must vouch for it.
+    /// Adds the paths of an export stream. The stream has no signatures, so a trusted user must
+    /// vouch for it.
     pub async fn import(
         &self,
         stream: &mut Input<'_>,
@@ -116,7 +118,7 @@ impl Uploader {
         Ok(())
     }
 
-    /// FileParts a well-formed NAR, and gives its hash and whether it is one plain file.
+    /// Spools a well-formed NAR, and returns its file, its hash, and whether it is one plain file.
     async fn receive(
         &self,
         nar: &mut Input<'_>,

@@ -16,7 +16,7 @@ pub fn start(log_file: Option<&Path>) -> Result<()> {
         Some(file) => {
             append_to(file).with_context(|| format!("cannot log to {}", file.display()))?.into()
         }
-        // `narfs status` has the latest errors even then.
+        // Without a log file, `narfs status` still shows the latest errors.
         None => default_log().map_or_else(Stdio::null, Stdio::from),
     };
     let (channel, theirs) = Channel::pair()?;

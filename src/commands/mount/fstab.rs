@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-/// Options that mount(8) passes on, and that narfs has anyway or has no use for.
+/// The options from mount(8) that narfs applies anyway or has no use for.
 const IGNORED: [&str; 21] = [
     "defaults",
     "ro",

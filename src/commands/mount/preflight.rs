@@ -1,4 +1,5 @@
-//! A mount that hid something which narfs needs in order to fetch would wait for itself.
+//! Refuses a mount that would hide a file which narfs needs for fetching, since that would
+//! deadlock.
 
 use std::path::{Path, PathBuf};
 
@@ -41,7 +42,7 @@ pub fn refuse_hidden_files<'a>(
     }
 }
 
-/// Our binary and its libraries.
+/// The files that this process has mapped: its binary and its libraries.
 fn mapped_files() -> Vec<PathBuf> {
     let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
     let mut files: Vec<_> =

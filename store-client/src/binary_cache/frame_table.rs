@@ -20,14 +20,14 @@ pub(super) fn invalid(reason: impl std::fmt::Display) -> StoreError {
 pub struct FrameTable {
     frame_len: u32,
     nar_size: u64,
-    /// For each frame, where it ends in the file, and the hash of its content.
+    /// The end offset in the file, and the hash of the content, of each frame.
     frames: Vec<(u64, [u8; 32])>,
 }
 
 /// One compressed frame.
 #[derive(Debug)]
 pub struct Frame {
-    /// What goes in the NAR's file.
+    /// The bytes to append to the NAR's file.
     pub compressed: Vec<u8>,
     hash: [u8; 32],
 }
@@ -35,7 +35,7 @@ pub struct Frame {
 impl Frame {
     /// Compresses one frame's worth of a NAR, at zstd's default level, as Nix does.
     pub fn new(content: &[u8]) -> io::Result<Self> {
-        // Setting a compressor up takes a good part of the time for one frame.
+        // The compressor is reused, since creating one takes much of the time for a frame.
         thread_local!(static COMPRESSOR: RefCell<zstd::bulk::Compressor<'static>> = RefCell::default());
         let compressed = COMPRESSOR.with_borrow_mut(|compressor| compressor.compress(content))?;
         Ok(Self { compressed, hash: NarHash::of(content).0 })
@@ -84,7 +84,7 @@ impl FrameTable {
         start_of(frames.start)..start_of(frames.end)
     }
 
-    /// The content of a frame, if it has the hash that it should.
+    /// Decompresses a frame, and fails unless its content has the hash in the table.
     pub fn open(&self, frame: usize, compressed: &[u8]) -> Result<Vec<u8>, StoreError> {
         let Range { start, end } = self.nar_range(frame);
         thread_local!(static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
@@ -105,7 +105,7 @@ impl FrameTable {
         Ok(())
     }
 
-    /// The table as an index holds it.
+    /// Encodes the table as a signed index stores it.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = self.frame_len.to_le_bytes().to_vec();
         for (frame, (_, hash)) in self.frames.iter().enumerate() {

@@ -70,7 +70,7 @@ impl BinaryCache {
         Ok(narinfo)
     }
 
-    /// Makes a path visible, in one step.
+    /// Stores a narinfo atomically, which makes its path visible.
     pub async fn put_narinfo(&self, narinfo: &NarInfo) -> Result<(), StoreError> {
         self.put_file(
             &format!("{}.narinfo", narinfo.info.path.hash()),
@@ -79,7 +79,7 @@ impl BinaryCache {
         .await
     }
 
-    /// Stores a small file, in one step.
+    /// Stores a small file atomically.
     pub async fn put_file(&self, name: &str, contents: &[u8]) -> Result<(), StoreError> {
         let (files, contents) = (self.files.clone(), contents.to_vec());
         let staged = spawn_blocking(move || {
@@ -117,7 +117,7 @@ impl Writer for BinaryCache {
 
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
         if self.same_build(info).await?.as_ref().and_then(SignedIndex::url_in).is_some() {
-            // A new file would part it from its index.
+            // The index describes the existing NAR file, so that file must stay.
             return self.add_signatures(&info.path, &info.signatures).await;
         }
         self.replace(info, nar).await
@@ -133,7 +133,7 @@ impl Writer for BinaryCache {
             compression.encode(level, &mut staged, write).map(|()| staged)
         });
         let mut narinfo = self.put_nar(info, staged.await??, compression).await?;
-        // Others may rely on the keys that signed what we replace.
+        // Other readers may trust only the keys that signed the earlier narinfo.
         if let Some(earlier) = self.same_build(info).await? {
             narinfo.info.signatures.extend(earlier.info.signatures);
         }

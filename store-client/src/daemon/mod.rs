@@ -26,7 +26,7 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// The connections that a daemon gets unless the user says otherwise.
+    /// The default limit on the connections to one daemon.
     pub const DEFAULT_CONNECTIONS: usize = 32;
 
     /// A daemon that is not contacted until it is needed.
@@ -58,7 +58,8 @@ impl Source for Daemon {
     async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError> {
         let (client, lease) = self.pool.take().await?;
         let download = client.into_nar(&NarFromPath { path: offer.info().path.clone() }).await;
-        // The path may have been collected since it was offered, which another round will show.
+        // The path may have been garbage-collected since it was offered, which a retry will find
+        // out.
         let download = download.map_err(|error| StoreError::transient(lease.explain(error)))?;
         let chunks =
             stream::try_unfold((download, lease, meter), |(mut download, lease, meter)| async {
@@ -82,7 +83,7 @@ impl Source for Daemon {
     }
 
     fn lookahead(&self) -> usize {
-        // On this machine, a query costs less than the connection that asking early would take.
+        // A query to a local daemon costs less than the extra connection that a lookahead needs.
         if self.pool.address.is_local() { 0 } else { 2 }
     }
 
@@ -103,7 +104,8 @@ impl Daemon {
         repair: bool,
     ) -> Result<(), StoreError> {
         let added = self.pool.run(|client| {
-            // The caller has judged the path. A daemon that does not trust us checks all the same.
+            // The caller has applied the trust policy. A daemon that does not trust us still checks
+            // signatures.
             let request = AddToStoreNar { info: info.clone(), repair, dont_check_sigs: true };
             let data = tokio_util::io::StreamReader::new(crate::nar_stream(nar.clone()));
             async move {
@@ -112,7 +114,7 @@ impl Daemon {
             }
             .boxed()
         });
-        // A daemon says nothing when it keeps what it had.
+        // A daemon reports success even when it keeps its own build of the path.
         match added.await? {
             Some(kept) if kept.fingerprint() != info.fingerprint() => {
                 Err(StoreError::permanent("it keeps another build of the path"))

@@ -15,10 +15,12 @@ pub type Client = narfs_protocol::Client<Watched<Input>, Watched<Output>>;
 /// sshd starts to drop connections when ten are logging in at once.
 const MAX_CONNECTING: usize = 8;
 const FIRST_VERSION_WITH_NARS: u8 = 18;
-/// A nix-daemon that root starts copies the mount table, and its copy keeps our mount alive.
+/// Idle local daemons are closed after this time. One that root starts copies the mount table, and
+/// that copy keeps our mount alive.
 const CHILD_IDLE_LIMIT: Duration = Duration::from_secs(1);
 
-/// The connections to one daemon. Each does one thing at a time, and a spoiled one is never reused.
+/// The connections to one daemon. Each runs one exchange at a time, and is never reused after an
+/// unfinished one.
 pub struct Pool {
     pub address: DaemonAddress,
     timeout: Duration,
@@ -29,12 +31,12 @@ pub struct Pool {
 
 #[derive(Default)]
 struct Idle {
-    /// Each with the time since when, oldest first.
+    /// The idle connections and the time at which each became idle, oldest first.
     connections: Vec<(Client, Option<Process>, Instant)>,
     has_cleanup_task: bool,
 }
 
-/// A connection's place in the pool.
+/// The right to use one of the pool's connections.
 pub struct Lease {
     pool: Arc<Pool>,
     process: Option<Process>,
@@ -95,7 +97,7 @@ impl Pool {
                 client.version()
             ))),
             Err(error) => {
-                // Its stderr is read by another task, which gets a moment to catch up.
+                // Another task reads the process's stderr, and needs a moment to catch up.
                 tokio::time::sleep(Duration::from_millis(20)).await;
                 Err(lease.explain(error))
             }

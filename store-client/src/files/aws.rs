@@ -10,7 +10,7 @@ use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 use crate::StoreError;
 
 const MAX_FILE_MIB: u64 = 4;
-/// Ways to log in that need AWS's own tools.
+/// The profile keys for login methods that need AWS's own tools.
 const UNSUPPORTED_KEYS: [&str; 4] =
     ["sso_session", "sso_start_url", "credential_process", "source_profile"];
 
@@ -21,7 +21,7 @@ pub fn variable(name: &str) -> Option<String> {
 /// The settings of one profile, from both files. It has no `Debug`, since it holds secrets.
 pub struct Profile {
     name: String,
-    /// Whether the store names it, which beats the variables.
+    /// Whether the store's settings name this profile, which then overrides the variables.
     is_chosen: bool,
     values: HashMap<String, String>,
 }
@@ -57,7 +57,7 @@ impl Profile {
         self.values.get(key).cloned()
     }
 
-    /// Uses the first credentials that there are. With none, requests are anonymous.
+    /// Configures the first credentials that are found. With none, requests are anonymous.
     pub fn log_in(
         &self,
         builder: AmazonS3Builder,

@@ -18,7 +18,7 @@ use crate::{BinaryCache, FilePart, SourceOptions, StoreError};
 struct Folder {
     name: String,
     dir: PathBuf,
-    /// The folder may be on a network.
+    /// Reads have a timeout, since the folder may be on a network filesystem.
     timeout: Duration,
     expects_writes: AtomicBool,
 }

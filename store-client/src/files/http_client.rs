@@ -6,12 +6,14 @@ use tokio::sync::OnceCell;
 use super::with_causes;
 use crate::StoreError;
 
-/// A stream that is held back must not use up the window that its connection's others share.
+/// A stream's window is small next to the connection's, so that a paused stream cannot stall the
+/// others.
 const HTTP2_STREAM_WINDOW: u32 = 8 << 20;
 const HTTP2_CONNECTION_WINDOW: u32 = 1 << 30;
 const PING_INTERVAL: std::time::Duration = std::time::Duration::from_secs(10);
 
-/// Built on first use, since loading the system's roots takes longer than a whole mount.
+/// The HTTP clients of one source. Each is built on first use, since loading the system's root
+/// certificates takes longer than mounting.
 #[derive(Default)]
 pub struct Clients {
     /// The files of a client certificate and its key.
@@ -47,7 +49,7 @@ impl Clients {
             .await
     }
 
-    /// What a connection reads on this machine.
+    /// The local files that making a connection reads.
     pub fn local_files(&self, needs_tls: bool) -> Vec<PathBuf> {
         let system = std::env::var_os("SSL_CERT_FILE")
             .unwrap_or_else(|| "/etc/ssl/certs/ca-certificates.crt".into());
@@ -58,7 +60,7 @@ impl Clients {
 }
 
 fn build(with_roots: bool, identity: &[PathBuf]) -> Result<Client, StoreError> {
-    // It fails only if the program has chosen a provider already, which is as good.
+    // Installing fails only if the program has chosen a provider already, and any provider will do.
     #[allow(
         deprecated,
         reason = "the provider that rustls prefers is eight times the source to build"
@@ -73,7 +75,7 @@ fn build(with_roots: bool, identity: &[PathBuf]) -> Result<Client, StoreError> {
         .redirect(reqwest::redirect::Policy::none())
         .http2_initial_stream_window_size(HTTP2_STREAM_WINDOW)
         .http2_initial_connection_window_size(HTTP2_CONNECTION_WINDOW)
-        // Every request shares one connection, so one that died silently has to be found out.
+        // All requests share one connection, so pings must detect one that was dropped silently.
         .http2_keep_alive_interval(PING_INTERVAL);
     if !with_roots {
         builder = builder.tls_certs_only([]);

@@ -1,4 +1,4 @@
-//! The places that hold a binary cache's files.
+//! The storage backends of a binary cache: a folder, an HTTP server or an S3 bucket.
 
 mod aws;
 mod folder;
@@ -30,7 +30,8 @@ const NETWORK_LOOKAHEAD: usize = 32;
 pub trait Files: Send + Sync + 'static {
     fn name(&self) -> &str;
 
-    /// A file, or part of it; a range that ends at `u64::MAX` is open. The range may be ignored.
+    /// Gets a file or a range of it. A range that ends at `u64::MAX` is open-ended, and a backend
+    /// may ignore the range.
     async fn get(&self, name: &str, range: Option<Range<u64>>)
     -> Result<Fetched<Body>, StoreError>;
 
@@ -54,7 +55,7 @@ pub trait Files: Send + Sync + 'static {
         tempfile::tempfile_in(on_disk).or_else(|_| tempfile::tempfile())
     }
 
-    /// Stores a file durably, in one step.
+    /// Stores a file durably and atomically.
     async fn put(&self, _name: &str, _contents: File) -> Result<(), StoreError> {
         Err(StoreError::permanent("it cannot be written to"))
     }
@@ -83,7 +84,7 @@ async fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Result<T
     })
 }
 
-/// Fails a body that stalls, and never one that moves.
+/// Fails a body if no chunk arrives within `timeout`.
 fn watched(
     chunks: impl Stream<Item = Result<Bytes, StoreError>> + Send + 'static,
     timeout: Duration,
@@ -94,7 +95,7 @@ fn watched(
     watched.boxed()
 }
 
-/// The TLS library's words for the usual mistakes.
+/// The TLS library's names for common errors, each with its remedy.
 const TLS_REMEDIES: [(&str, &str); 2] = [
     ("UnknownIssuer", "name the file of its certificate authority in NIX_SSL_CERT_FILE"),
     ("InvalidContentType", "that port may speak plain HTTP"),

@@ -9,7 +9,7 @@ pub struct Netrc(Vec<Entry>);
 
 #[derive(Default, Clone)]
 struct Entry {
-    /// `None` for `default`.
+    /// The host name, or `None` for the `default` entry.
     machine: Option<String>,
     login: String,
     password: String,
@@ -21,7 +21,7 @@ impl Netrc {
         self.named(host).or_else(|| self.find(|entry| entry.machine.is_none()))
     }
 
-    /// The same, without the default.
+    /// The login and password of the first entry that names `host`, ignoring the `default` entry.
     pub(crate) fn named(&self, host: &str) -> Option<(&str, &str)> {
         let host = host.trim_matches(['[', ']']);
         self.find(|entry| {
@@ -53,7 +53,7 @@ impl FromStr for Netrc {
                 ("macdef", _) => {
                     words.rest = words.rest.split_once("\n\n").map_or("", |(_, rest)| rest)
                 }
-                // curl passes over words that it does not know.
+                // Unknown words are skipped, as in curl.
                 _ => {}
             }
         }
@@ -67,7 +67,7 @@ struct Words<'a> {
 }
 
 impl Words<'_> {
-    /// `#` opens a comment only where a keyword is due, since a password may start with it.
+    /// Reads the next keyword. `#` opens a comment only here, since a password may start with it.
     fn keyword(&mut self) -> Result<Option<String>, ParseError> {
         while let Some(comment) = self.rest.trim_start().strip_prefix('#') {
             self.rest = comment.split_once('\n').map_or("", |(_, rest)| rest);

@@ -23,17 +23,18 @@ use crate::{BinaryCache, Compression, SourceOptions, StoreError};
 
 const PART_LEN: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
-/// An upload's progress cannot be seen, so each part gets the timeout once for each of these.
+/// An upload's progress cannot be observed, so a part gets one more timeout period for each this
+/// many bytes.
 const MIN_BYTES_PER_TIMEOUT: u64 = 256 << 10;
 const UPLOAD_BACK_OFF: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
 
-/// Where a bucket is. What is left out comes from AWS's variables and profiles.
+/// The location of a bucket. Missing values come from AWS's variables and profiles.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct S3Options {
     /// The bucket.
     pub bucket: String,
-    /// The folder of the cache in it.
+    /// The folder of the cache within the bucket.
     pub prefix: String,
     /// The region; the default is `us-east-1`.
     pub region: Option<String>,
@@ -41,7 +42,7 @@ pub struct S3Options {
     pub endpoint: Option<String>,
     /// The scheme for an endpoint that has none; the default is `https`.
     pub scheme: Option<String>,
-    /// The profile, which beats the variables.
+    /// The AWS profile, which overrides the variables.
     pub profile: Option<String>,
     /// Whether the bucket is part of the host name. By default it is, at AWS, if it has no dot.
     pub virtual_hosted: Option<bool>,
@@ -60,7 +61,7 @@ struct Bucket {
 }
 
 impl BinaryCache {
-    /// The cache in a bucket: `s3://`. Reads the AWS profile, and contacts nobody.
+    /// The cache in a bucket: `s3://`. This reads the AWS profile, and makes no request.
     pub fn s3(s3: S3Options, options: SourceOptions) -> Result<Self, StoreError> {
         let is_name = |text: &str| {
             !text.is_empty()
@@ -201,7 +202,7 @@ impl Files for Bucket {
             {
                 return Ok(Fetched::Missing);
             }
-            // Any code but this one blames the credentials, and says how.
+            // Any code but AccessDenied names a fault in the credentials, and is reported.
             Err(object_store::Error::PermissionDenied { source, .. })
                 if error_code(&source.to_string()).is_none_or(|code| code == "AccessDenied") =>
             {
@@ -246,7 +247,8 @@ fn error_code(text: &str) -> Option<&str> {
     text.split_once("<Code>")?.1.split('<').next()
 }
 
-/// Of an error's body only the code is kept, since the rest may quote the request and its token.
+/// Converts an S3 error. Only the code of its body is kept, since the rest may quote the request
+/// and its token.
 fn explain(error: object_store::Error) -> StoreError {
     let text = with_causes(&error);
     let start = text.split(['<', '?']).next().unwrap_or_default().trim_end_matches([' ', ':']);
