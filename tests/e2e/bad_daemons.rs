@@ -1,4 +1,4 @@
-//! A source that lies or talks nonsense.
+//! These tests use a daemon that sends wrong or malformed answers.
 
 use std::io::Write;
 
@@ -6,17 +6,17 @@ use narfs_test_data::{data, files};
 
 use crate::support::*;
 
-/// Spoils a path, checks all that is promised about its refusal, and then repairs it.
+/// Corrupts a path, checks all that is promised about its refusal, and then repairs it.
 #[track_caller]
 fn check(cases: impl IntoIterator<Item = (&'static str, impl FnOnce(&mut Served))>) {
     let lab = Lab::new();
     let daemon = FakeDaemon::start(&lab);
     let mount = lab.mount(&format!("--store {daemon} --timeout 1s"));
     let worker = mount.worker();
-    for (number, (cause, spoil)) in cases.into_iter().enumerate() {
-        let name = format!("spoiled-{number}");
+    for (number, (cause, corrupt)) in cases.into_iter().enumerate() {
+        let name = format!("corrupted-{number}");
         let path = daemon.add(&name, &Tree::file("true bytes"));
-        daemon.edit(&path, spoil);
+        daemon.edit(&path, corrupt);
         mount.assert_refuses(&path, &[daemon.socket(), cause]);
         assert!(!lab.is_cached(&path));
         lab.assert_no_download_is_left();

@@ -1,4 +1,4 @@
-//! What a binary cache may hold: compressions, signatures and content addresses.
+//! These tests cover the compressions, signatures and content addresses of binary caches.
 
 use narfs_test_data::data;
 use narfs_types::{CAHash, CAMethod, Hash, HashAlgo, NarHash};
@@ -171,7 +171,7 @@ fn other_content_under_a_content_address_is_never_served() {
     for (path, tree) in cache.paths().iter().zip(true_trees) {
         let mut fakes = vec![Tree::file("fake")];
         if let Tree::File { contents, .. } = tree {
-            // These hold the same bytes, so their flat hash is right.
+            // These trees hold the same bytes, so their flat hash is right.
             fakes.extend([Tree::program(&contents), Tree::dir([("a", Tree::file(&contents))])]);
         }
         for nar in fakes.iter().map(Tree::nar) {

@@ -1,4 +1,4 @@
-//! The cache folder: keeping, bounding, sharing and repairing.
+//! The cache folder keeps paths within a bound, is shared by processes, and is repaired.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -145,7 +145,9 @@ fn processes_that_share_a_folder_fetch_a_path_once_between_them() {
     let lab = Lab::new();
     let daemon = FakeDaemon::start(&lab);
     let paths: Vec<_> = (0..3).map(|seed| daemon.add(&format!("p{seed}"), &blob(seed))).collect();
-    paths.iter().for_each(|path| daemon.inject(path, Fault::Drip(Duration::from_millis(15))));
+    paths.iter().for_each(|path| {
+        daemon.inject(path, Fault::PauseAfterEachPiece(Duration::from_millis(15)))
+    });
     let mounts = [(); 4].map(|()| lab.mount(&format!("--store {daemon}")));
     std::thread::scope(|scope| {
         for mount in &mounts {

@@ -1,4 +1,4 @@
-//! Cache folders that are archived, read-only or looked after by hand.
+//! A cache folder can be archived, used read-only, and maintained with `narfs cache`.
 
 use std::os::unix::fs::FileExt;
 
@@ -8,7 +8,7 @@ fn blob(seed: usize) -> Tree {
     Tree::file(noise(seed as u64, MIB))
 }
 
-/// The upstream, and the flags that reach it.
+/// Returns an upstream with `count` paths, and the flags that reach it.
 fn blobs(lab: &Lab, count: usize) -> Option<(Upstream, String)> {
     let upstream = Upstream::holding(lab, &Vec::from_iter((0..count).map(blob)))?;
     let flags = format!("--store {} {}", upstream.cache, upstream.key);

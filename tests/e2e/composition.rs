@@ -1,4 +1,4 @@
-//! Stores made of stores.
+//! Stores can be chained and combined into other stores.
 
 use crate::support::*;
 
@@ -49,15 +49,15 @@ fn near_is_read_first_and_a_mount_writes_through_too() {
 fn only_what_was_verified_is_written_through_and_a_bad_near_is_passed_over() {
     let lab = Lab::new();
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 2));
-    let spoiled = cache.duplicate();
-    spoiled.replace_nar(&paths[0], "none", Tree::file("X").nar());
-    spoiled.set_field(&paths[1], "Sig", "");
+    let corrupted = cache.duplicate();
+    corrupted.replace_nar(&paths[0], "none", Tree::file("X").nar());
+    corrupted.set_field(&paths[1], "Sig", "");
     let (near, both) = (BinaryCache::at(&lab, "near"), format!("{} {}", paths[0], paths[1]));
-    lab.run(&format!("narfs prefetch {both} {} {key}", combined(&lab, &near, &spoiled)))
+    lab.run(&format!("narfs prefetch {both} {} {key}", combined(&lab, &near, &corrupted)))
         .fails(1, &[]);
     assert!(near.paths().is_empty() && lab.list("near/nar").is_empty());
 
-    let mount = lab.mount(&format!("{} {key}", combined(&lab, &spoiled, &cache)));
+    let mount = lab.mount(&format!("{} {key}", combined(&lab, &corrupted, &cache)));
     assert_eq!([mount.read(&paths[0]), mount.read(&paths[1])], [Ok("0".into()), Ok("1".into())]);
 }
 
@@ -81,7 +81,7 @@ fn memory_as_near_keeps_what_the_disk_cache_has_lost() {
     let far = FakeHttp::serving(&cache.dir);
     let mount = lab.mount(&format!("{} {key}", combined(&lab, "memory://", &far)));
     mount.touch(&paths[0]).unwrap();
-    far.meddle(|_, response| *response = Response::new(500, ""));
+    far.intercept(|_, response| *response = Response::new(500, ""));
     std::thread::sleep(std::time::Duration::from_millis(300));
     lab.write(&lab.cache_entry(&paths[0]), "");
     assert_eq!(mount.read(&paths[0]), Ok("0".into()));
@@ -119,12 +119,12 @@ fn trust_in_one_source_does_not_spread_to_the_others() {
 }
 
 #[test]
-fn write_through_neither_replaces_another_build_nor_parts_a_nar_from_its_index() {
+fn write_through_neither_replaces_another_build_nor_separates_a_nar_from_its_index() {
     let lab = Lab::new();
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
     let Upstream { cache: rebuilt, .. } = need!(Upstream::holding(&lab, &[Tree::file("other")]));
-    let stranger = Key::new(&lab, &need!(Nix::any()), "stranger-1");
-    let published = BinaryCache::published(&lab, &cache, &stranger, &paths);
+    let untrusted_key = Key::new(&lab, &need!(Nix::any()), "untrusted-1");
+    let published = BinaryCache::published(&lab, &cache, &untrusted_key, &paths);
     // Without a trusted signature in near, the path comes from far.
     published.set_field(&paths[0], "Sig", "");
     for (near, field) in [(&rebuilt, "NarHash"), (&published, "NarfsIndex")] {

@@ -1,10 +1,10 @@
-//! The TOML file, nix.conf, variables, and which of them wins.
+//! Settings come from flags, variables, the TOML file and nix.conf, in that order.
 
 use narfs_test_data::data;
 
 use crate::support::*;
 
-/// The settings in force, with no setting of the lab's own in the way. Contacts no source.
+/// Returns the settings in force without the lab's own settings. It contacts no source.
 #[track_caller]
 fn show(lab: &Lab, variables: &str, flags: &str) -> Outcome {
     lab.sh(&format!(
@@ -18,7 +18,7 @@ fn assert_line(text: &str, parts: &[&str]) {
     assert!(text.lines().any(has_all), "no line with {parts:?} in:\n{text}");
 }
 
-/// The same text as editors and shells save it.
+/// Returns a text in each of the encodings in which editors and shells save it.
 fn as_people_save_it(text: &str) -> Vec<Vec<u8>> {
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let utf16 = |unit: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(unit).collect();
@@ -34,7 +34,7 @@ fn with_nothing_configured_the_source_is_cache_nixos_org_with_its_key() {
 }
 
 #[test]
-fn flags_beat_variables_which_beat_the_file_and_each_setting_says_where_it_is_from() {
+fn flags_override_variables_which_override_the_file_and_each_setting_says_where_it_is_from() {
     let lab = Lab::new();
     lab.write("nix-conf/nix.conf", "substituters = file:///from-nix\n");
     assert_line(&show(&lab, "", "").ok(), &["/from-nix", "nix.conf"]);

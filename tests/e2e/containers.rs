@@ -1,9 +1,9 @@
-//! The container examples, with real podman and buildah.
+//! These tests run the container examples with real podman and buildah.
 
 use crate::support::*;
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/containers");
-/// What a restricted virtual machine allows.
+/// Even a restricted virtual machine allows these limits.
 const LIMITS: &str = "--ulimit nofile=1024:1024 --ulimit nproc=1024:1024";
 
 /// Runs a script in which podman and buildah keep all their state in the lab.

@@ -13,18 +13,18 @@ fn package(seed: u64) -> Tree {
 }
 
 #[track_caller]
-fn wait_for_successor(lab: &Lab, mount: &Mount, worker: u32) -> u32 {
-    let mut successor = worker;
+fn wait_for_next_worker(lab: &Lab, mount: &Mount, worker: u32) -> u32 {
+    let mut next = worker;
     wait_until("another process serves", || {
         let status = lab.run(&format!("narfs status --json {}", mount.dir));
-        successor = if status.status.success() {
+        next = if status.status.success() {
             status.json()["pid"].as_u64().unwrap() as u32
         } else {
             worker
         };
-        successor != worker
+        next != worker
     });
-    successor
+    next
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn a_hundred_kills_cost_readers_no_error_no_byte_and_no_inode_number() {
             for _ in 0..100 {
                 std::thread::sleep(Duration::from_millis(rng.u64(..40)));
                 send(worker, Signal::KILL);
-                worker = wait_for_successor(&lab, &mount, worker);
+                worker = wait_for_next_worker(&lab, &mount, worker);
             }
         });
         let result = killer.join();
@@ -108,7 +108,7 @@ fn sighup_picks_up_a_new_configuration_unless_it_is_broken() {
     let first = mount.worker();
     lab.write("config.toml", format!("[stores.root]\ntype = 'chain'\nstores = ['{cache}']\n"));
     mount.process.signal(Signal::HUP);
-    let second = wait_for_successor(&lab, &mount, first);
+    let second = wait_for_next_worker(&lab, &mount, first);
     assert_eq!(mount.read(&paths[0]), Ok("0".into()));
     wait_until("the old process has ended", || !is_alive(first));
 
@@ -129,7 +129,7 @@ fn sighup_picks_up_a_new_binary_unless_it_cannot_start() {
     let first = mount.worker();
     install(NARFS);
     mount.process.signal(Signal::HUP);
-    let second = wait_for_successor(&lab, &mount, first);
+    let second = wait_for_next_worker(&lab, &mount, first);
     let inode = |file: String| std::fs::metadata(file).unwrap().ino();
     assert_eq!(inode(format!("/proc/{second}/exe")), inode(lab.path("narfs")));
 
@@ -160,7 +160,7 @@ fn the_socket_beside_a_mount_comes_back_too() {
     for (pid, signal) in [(worker, Signal::KILL), (mount.process.pid(), Signal::HUP)] {
         send(pid, signal);
         let old = worker;
-        worker = wait_for_successor(&lab, &mount, old);
+        worker = wait_for_next_worker(&lab, &mount, old);
         wait_until("the old process has ended", || !is_alive(old));
         assert!(WireClient::connect(&socket, 38).info(&paths[0]).is_some());
     }

@@ -1,4 +1,4 @@
-//! Real daemons as sources, over each transport.
+//! These tests use real daemons as sources, over each transport.
 
 use std::path::Path;
 
@@ -143,7 +143,7 @@ fn a_signed_path_comes_through_a_real_sshd(nix: Nix) {
     mount.assert_holds(&paths[0], &package());
     assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
 
-    children(sshd.process.pid()).into_iter().for_each(kill_family);
+    children(sshd.process.pid()).into_iter().for_each(kill_with_descendants);
     assert_eq!(mount.read(&paths[1]), Ok("second".into()));
     let helpers = children(mount.worker());
     assert!(!helpers.is_empty());

@@ -1,4 +1,4 @@
-//! HTTP as caches really speak it.
+//! These tests cover the features of HTTP that real caches use.
 
 use crate::support::*;
 
@@ -121,7 +121,7 @@ fn credentials_never_show_in_logs_status_settings_or_the_cache() {
     mount.touch(&paths[0]).unwrap();
     let header =
         server.requests(Request::is_for_nar)[0].header("authorization").unwrap().to_owned();
-    server.meddle(|_, response| *response = Response::new(500, ""));
+    server.intercept(|_, response| *response = Response::new(500, ""));
     mount.assert_refuses(&paths[1], &["500"]);
     drop(server);
     mount.assert_refuses(&paths[2], &["127.0.0.1"]);

@@ -1,11 +1,11 @@
-//! Web servers that fail.
+//! These tests use web servers that fail.
 
 use std::time::Duration;
 
 use crate::support::*;
 
-/// A mount of a cache with `count` paths of noise, each seeded by its number.
-fn rig(lab: &Lab, count: u64, flags: &str) -> Option<(Mount, FakeHttp, Upstream)> {
+/// Mounts a cache with `count` paths of noise, each seeded by its number.
+fn set_up(lab: &Lab, count: u64, flags: &str) -> Option<(Mount, FakeHttp, Upstream)> {
     let upstream = Upstream::holding(lab, &Vec::from_iter((0..count).map(blob)))?;
     let server = FakeHttp::serving(&upstream.cache.dir);
     Some((lab.mount(&format!("--store {server} {} {flags}", upstream.key)), server, upstream))
@@ -20,14 +20,14 @@ const KINDS: [fn(&Request) -> bool; 2] = [Request::is_for_narinfo, Request::is_f
 #[test]
 fn a_passing_failure_is_retried() {
     let lab = Lab::new();
-    let (mount, server, Upstream { paths, .. }) = need!(rig(&lab, 8, ""));
+    let (mount, server, Upstream { paths, .. }) = need!(set_up(&lab, 8, ""));
     let cases =
         [408, 429, 500, 503].into_iter().flat_map(|status| KINDS.map(|kind| (status, kind)));
-    for (seed, (status, is_hit)) in cases.enumerate() {
+    for (seed, (status, is_affected)) in cases.enumerate() {
         let mut failure = Some(Response::new(status, ""));
-        server.meddle(move |request, response| {
+        server.intercept(move |request, response| {
             failure
-                .take_if(|_| is_hit(request))
+                .take_if(|_| is_affected(request))
                 .into_iter()
                 .for_each(|failure| *response = failure);
         });
@@ -38,19 +38,19 @@ fn a_passing_failure_is_retried() {
 #[test]
 fn a_lasting_failure_gives_eio_after_a_few_tries_and_is_not_remembered() {
     let lab = Lab::new();
-    let (mount, server, Upstream { paths, .. }) = need!(rig(&lab, 4, ""));
+    let (mount, server, Upstream { paths, .. }) = need!(set_up(&lab, 4, ""));
     let cases = [429, 502].into_iter().flat_map(|status| KINDS.map(|kind| (status, kind)));
-    for (seed, (status, is_hit)) in cases.enumerate() {
+    for (seed, (status, is_affected)) in cases.enumerate() {
         let mut long_pause = (seed == 0).then(|| "Retry-After: 86400".to_owned());
-        server.meddle(move |request, response| {
-            if is_hit(request) {
+        server.intercept(move |request, response| {
+            if is_affected(request) {
                 *response = Response::new(status, "");
                 response.headers.extend(long_pause.take());
             }
         });
-        let earlier = server.requests(is_hit).len();
+        let earlier = server.requests(is_affected).len();
         mount.assert_refuses(&paths[seed], &[&server.to_string(), &status.to_string()]);
-        assert!((2..=10).contains(&(server.requests(is_hit).len() - earlier)));
+        assert!((2..=10).contains(&(server.requests(is_affected).len() - earlier)));
         server.repair();
         mount.assert_holds(&paths[seed], &blob(seed as u64));
     }
@@ -59,9 +59,9 @@ fn a_lasting_failure_gives_eio_after_a_few_tries_and_is_not_remembered() {
 #[test]
 fn a_403_means_absent_only_while_nix_cache_info_can_be_read() {
     let lab = Lab::new();
-    let (mount, server, Upstream { paths, .. }) = need!(rig(&lab, 2, ""));
+    let (mount, server, Upstream { paths, .. }) = need!(set_up(&lab, 2, ""));
     for status in [403, 410] {
-        server.meddle(move |_, response| {
+        server.intercept(move |_, response| {
             if response.status == 404 {
                 response.status = status;
             }
@@ -69,17 +69,17 @@ fn a_403_means_absent_only_while_nix_cache_info_can_be_read() {
         assert_eq!(mount.touch(path_named(&format!("absent-{status}"))), Err(Errno::NOENT));
     }
     mount.touch(&paths[0]).unwrap();
-    server.meddle(|_, response| *response = Response::new(403, "expired"));
+    server.intercept(|_, response| *response = Response::new(403, "expired"));
     mount.assert_refuses(&paths[1], &["403"]);
 }
 
 #[test]
 fn an_html_page_in_place_of_a_file_is_called_that() {
     let lab = Lab::new();
-    let (mount, server, Upstream { paths, .. }) = need!(rig(&lab, 1, ""));
-    for is_hit in [|_: &Request| true, KINDS[0], KINDS[1]] {
-        server.meddle(move |request, response| {
-            if is_hit(request) {
+    let (mount, server, Upstream { paths, .. }) = need!(set_up(&lab, 1, ""));
+    for is_affected in [|_: &Request| true, KINDS[0], KINDS[1]] {
+        server.intercept(move |request, response| {
+            if is_affected(request) {
                 *response = Response::new(200, "<!DOCTYPE html>\n<title>Please: log in</title>\n");
                 response.headers.push("Content-Type: text/html".into());
             }
@@ -93,8 +93,8 @@ fn an_html_page_in_place_of_a_file_is_called_that() {
 #[test]
 fn a_huge_narinfo_is_refused_in_little_memory() {
     let lab = Lab::new();
-    let (mount, server, Upstream { paths, .. }) = need!(rig(&lab, 1, ""));
-    server.meddle(|request, response| {
+    let (mount, server, Upstream { paths, .. }) = need!(set_up(&lab, 1, ""));
+    server.intercept(|request, response| {
         if request.is_for_narinfo() {
             response.body.resize(100 * MIB, b'\n');
         }
@@ -106,10 +106,10 @@ fn a_huge_narinfo_is_refused_in_little_memory() {
 #[test]
 fn a_download_that_is_cut_again_and_again_resumes_where_it_was() {
     let lab = Lab::new();
-    let (mount, server, Upstream { cache, store, paths, .. }) = need!(rig(&lab, 2, ""));
+    let (mount, server, Upstream { cache, store, paths, .. }) = need!(set_up(&lab, 2, ""));
     let zstd = BinaryCache::of(&lab, &store, "zstd");
     cache.replace_nar(&paths[1], "zstd", std::fs::read(zstd.nar_file(&paths[1])).unwrap());
-    server.meddle(|_, response| response.cut_at = Some(40_000));
+    server.intercept(|_, response| response.cut_at = Some(40_000));
     mount.assert_holds(&paths[0], &blob(0));
     mount.assert_holds(&paths[1], &blob(1));
     let requests = server.requests(Request::is_for_nar);
@@ -120,7 +120,7 @@ fn a_download_that_is_cut_again_and_again_resumes_where_it_was() {
 #[test]
 fn a_cut_download_starts_over_where_ranges_do_not_work_and_the_hash_covers_the_whole() {
     let lab = Lab::new();
-    let (mount, server, Upstream { paths, .. }) = need!(rig(&lab, 3, ""));
+    let (mount, server, Upstream { paths, .. }) = need!(set_up(&lab, 3, ""));
     let afterwards: [fn(&mut Response); 3] = [
         |response| response.ignores_range = true,
         |response| response.range_starts_at = Some(1000),
@@ -128,7 +128,7 @@ fn a_cut_download_starts_over_where_ranges_do_not_work_and_the_hash_covers_the_w
     ];
     for (seed, misbehave) in afterwards.into_iter().enumerate() {
         let mut cut = Some(100_000);
-        server.meddle(move |request, response| {
+        server.intercept(move |request, response| {
             if request.is_for_nar() {
                 response.cut_at = cut.take();
                 misbehave(response);
@@ -144,10 +144,10 @@ fn a_cut_download_starts_over_where_ranges_do_not_work_and_the_hash_covers_the_w
 #[test]
 fn a_stalled_server_times_out_and_a_slow_one_does_not() {
     let lab = Lab::new();
-    let (mount, server, Upstream { paths, .. }) = need!(rig(&lab, 1, "--timeout 500ms"));
-    let pause = |is_hit: fn(&Request) -> bool, pause| {
-        server.meddle(move |request, response| {
-            response.pause = if is_hit(request) { pause } else { Duration::ZERO };
+    let (mount, server, Upstream { paths, .. }) = need!(set_up(&lab, 1, "--timeout 500ms"));
+    let pause = |is_affected: fn(&Request) -> bool, pause| {
+        server.intercept(move |request, response| {
+            response.pause = if is_affected(request) { pause } else { Duration::ZERO };
         });
     };
     for kind in KINDS {
@@ -161,7 +161,7 @@ fn a_stalled_server_times_out_and_a_slow_one_does_not() {
 #[test]
 fn a_path_uploaded_just_after_a_miss_is_found() {
     let lab = Lab::new();
-    let (mount, _server, Upstream { cache, store, key, .. }) = need!(rig(&lab, 1, ""));
+    let (mount, _server, Upstream { cache, store, key, .. }) = need!(set_up(&lab, 1, ""));
     let path = store.add("late", &Tree::file("late"));
     store.sign_all(&key);
     assert_eq!(mount.touch(&path), Err(Errno::NOENT));

@@ -1,4 +1,4 @@
-//! `narfs import`, `export` and `add`.
+//! These tests cover `narfs import`, `export` and `add`.
 
 use narfs_test_data::{data, files};
 
@@ -31,7 +31,7 @@ fn the_sample_streams_come_back_as_they_went_in() {
     let flags = format!("--store file://{}?trusted=true", lab.mkdir("kept"));
     let mut streams = files(&data!("export"), "export");
     streams.retain(|stream| !stream.ends_with("three-paths.export"));
-    // Their names happen to sort with references first.
+    // The names of these paths happen to sort with references first.
     for stream in streams {
         let path = lab.sh(&format!("narfs import {flags} < {stream:?}")).ok();
         lab.sh(&format!("narfs export {} {flags} | cmp - {stream:?}", path.trim())).ok();
@@ -39,7 +39,7 @@ fn the_sample_streams_come_back_as_they_went_in() {
 }
 
 #[test]
-fn a_stream_that_is_cut_alien_or_lacks_a_reference_imports_nothing() {
+fn a_stream_that_is_cut_of_another_format_or_lacks_a_reference_imports_nothing() {
     let lab = Lab::new();
     let stream = data!("export/544qcchwgcgpz3xi1bbml28f8jj6009p-attic-test-with-deps-b.export");
     let cache = BinaryCache::at(&lab, &lab.mkdir("kept"));

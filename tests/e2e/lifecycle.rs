@@ -1,4 +1,4 @@
-//! Starting and ending a mount.
+//! These tests start and end mounts.
 
 use std::fs::File;
 

@@ -9,7 +9,7 @@ use crate::support::*;
 
 /// Runs a script in which no process can have more than 256 MiB of data.
 #[track_caller]
-fn capped(lab: &Lab, script: &str) -> Outcome {
+fn sh_in_256_mib(lab: &Lab, script: &str) -> Outcome {
     lab.sh(&format!("ulimit -d 262144; {script}"))
 }
 
@@ -27,7 +27,7 @@ fn an_endless_settings_file_key_or_profile_is_refused() {
         ),
         ("narfs prefetch --store memory:// --profile /dev/zero", "64 MiB"),
     ] {
-        capped(&lab, line).fails(1, &["/dev/zero", limit]);
+        sh_in_256_mib(&lab, line).fails(1, &["/dev/zero", limit]);
     }
 }
 
@@ -38,7 +38,7 @@ fn includes_that_multiply_are_refused() {
         lab.write(&level.to_string(), format!("include {}\n", level + 1).repeat(2));
     }
     lab.write("40", "");
-    capped(&lab, "NIX_USER_CONF_FILES=0 narfs config check").fails(1, &["include", "256"]);
+    sh_in_256_mib(&lab, "NIX_USER_CONF_FILES=0 narfs config check").fails(1, &["include", "256"]);
 }
 
 #[test]
@@ -52,7 +52,8 @@ fn a_profile_that_names_every_piece_there_could_be_costs_no_more_than_the_path()
         "profile",
         format!("narfs-profile 1\n{}{}\n", paths[0], " 0-4294967295".repeat(500_000)),
     );
-    capped(&lab, &format!("narfs prefetch --profile profile --store {published} {key}")).ok();
+    sh_in_256_mib(&lab, &format!("narfs prefetch --profile profile --store {published} {key}"))
+        .ok();
     let offline = lab.mount(&format!("--store {published} {key} --offline"));
     offline.assert_holds(&paths[0], &tree);
 }
@@ -96,7 +97,7 @@ fn an_index_beyond_its_limits_is_passed_over_even_with_a_good_signature() {
 
         let mount = lab.mount(&format!("--store {published} {key} --cache-dir own{number}"));
         mount.assert_holds(path, &tree);
-        // The first is the true index, which shows that these signatures are good.
+        // The first body is the true index, which shows that these signatures are good.
         assert_eq!(mount.log().contains("invalid index"), number > 0, "{}", mount.log());
         assert_eq!(mount.log().contains("WARN"), number > 0);
         assert!(peak_memory(mount.worker()) < 64 * MIB);
@@ -118,7 +119,8 @@ fn a_narinfo_beyond_a_limit_is_refused() {
     ] {
         let changed = cache.duplicate();
         changed.set_field(path, field, &value);
-        capped(&lab, &format!("narfs prefetch {path} --store {changed} {key}")).fails(1, &[limit]);
+        sh_in_256_mib(&lab, &format!("narfs prefetch {path} --store {changed} {key}"))
+            .fails(1, &[limit]);
     }
 }
 
@@ -133,7 +135,7 @@ fn a_nar_beyond_a_limit_is_refused() {
         (level.repeat(100_000), "64 levels"),
     ] {
         lab.write("nar", [words(&[b"nix-archive-1"]), nar].concat());
-        capped(&lab, "narfs nar ls nar >/dev/null").fails(1, &[limit]);
+        sh_in_256_mib(&lab, "narfs nar ls nar >/dev/null").fails(1, &[limit]);
     }
 }
 
@@ -143,7 +145,7 @@ fn an_endless_directory_is_refused_once_its_index_is_at_the_limit() {
     let head = words(&[b"nix-archive-1", b"(", b"type", b"directory"]);
     let before = words(&[b"entry", b"(", b"name"]);
     let after = words(&[b"node", b"(", b"type", b"symlink", b"target", &[b'x'; 4095], b")", b")"]);
-    // Twice the limit, since a growing buffer doubles.
+    // The process may take twice the limit, since a growing buffer doubles.
     let mut import = lab.shell("ulimit -d 655360; exec narfs import --store memory://");
     let mut import = lab.spawn(import.stdin(std::process::Stdio::piped()));
     let mut input = import.stdin();
@@ -193,5 +195,5 @@ fn an_unsigned_path_that_announces_more_than_32_gib_is_refused_before_its_nar_is
     let path = lab.run(&format!("narfs add file --store {cache}")).ok().trim().parse().unwrap();
     cache.set_field(&path, "NarSize", &((32u64 << 30) + 1).to_string());
     std::fs::remove_file(cache.nar_file(&path)).unwrap();
-    capped(&lab, &format!("narfs prefetch {path} --store {cache}")).fails(1, &["32 GiB"]);
+    sh_in_256_mib(&lab, &format!("narfs prefetch {path} --store {cache}")).fails(1, &["32 GiB"]);
 }

@@ -1,4 +1,4 @@
-//! Which names in the root cost a request, and what is remembered about them.
+//! These tests show which names in the root cost a request, and what is remembered about them.
 
 use crate::support::*;
 
@@ -64,7 +64,7 @@ fn callers_who_want_the_same_path_share_one_download() {
     let daemon = FakeDaemon::start(&lab);
     let tree = Tree::file(noise(1, MIB));
     let path = daemon.add("shared", &tree);
-    daemon.inject(&path, Fault::Drip(std::time::Duration::from_millis(20)));
+    daemon.inject(&path, Fault::PauseAfterEachPiece(std::time::Duration::from_millis(20)));
     let mount = lab.mount(&format!("--store {daemon}"));
     std::thread::scope(|scope| {
         (0..32).for_each(|_| _ = scope.spawn(|| mount.assert_holds(&path, &tree)));
@@ -78,13 +78,13 @@ fn the_daemons_own_messages_are_logged_and_disturb_nothing() {
     let daemon = FakeDaemon::start(&lab);
     let path = daemon.add("hello", &Tree::file("hello"));
     let fields = [numbers(&[2, 0, 7, 1]), word("field")].concat();
-    let chatter = [
+    let log_messages = [
         [numbers(&[STDERR_NEXT]), word(b"a line from the daemon \xff\n")].concat(),
         [numbers(&[0x53545254, 1, 99, 9999]), word("busy"), fields.clone(), numbers(&[0])].concat(),
         [numbers(&[0x52534c54, 1, 9999]), fields].concat(),
         numbers(&[0x53544f50, 1]),
     ];
-    daemon.edit(&path, |served| served.chatter = chatter.concat());
+    daemon.edit(&path, |served| served.log_messages = log_messages.concat());
     let mount = lab.mount(&format!("--store {daemon} -v"));
     assert_eq!(mount.read(&path), Ok("hello".into()));
     assert_mentions(&mount.log(), &["a line from the daemon"]);

@@ -1,4 +1,4 @@
-//! The built binary, on real mounts, against real servers on loopback.
+//! These tests run the built binary on real mounts, against real servers on loopback.
 
 mod support;
 

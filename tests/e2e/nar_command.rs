@@ -1,4 +1,4 @@
-//! `narfs nar`.
+//! These tests cover `narfs nar`.
 
 use narfs_test_data::{data, files};
 

@@ -1,4 +1,4 @@
-//! Sources that are down, slow or restarting.
+//! These tests use sources that are down, slow or restarting.
 
 use std::time::Duration;
 
@@ -28,7 +28,7 @@ fn a_restart_of_the_daemon_goes_unnoticed(nix: Nix) {
     let paths = store.add_all(&vec![Tree::file("x"); 17]);
     let mut daemon = store.daemon();
     let mount = lab.mount(&format!("--store {daemon}"));
-    // Many at once, to leave many dead connections in the pool.
+    // Many lookups at once leave many dead connections in the pool.
     std::thread::scope(|scope| {
         paths[1..].iter().for_each(|path| _ = scope.spawn(|| mount.touch(path.clone()).unwrap()));
     });
@@ -37,8 +37,8 @@ fn a_restart_of_the_daemon_goes_unnoticed(nix: Nix) {
     assert_eq!(mount.read(&paths[0]), Ok("x".into()));
 }
 
-with_each_nix!(a_path_whose_files_vanish_after_its_info_spoils_no_later_fetch);
-fn a_path_whose_files_vanish_after_its_info_spoils_no_later_fetch(nix: Nix) {
+with_each_nix!(a_path_whose_files_vanish_after_its_info_breaks_no_later_fetch);
+fn a_path_whose_files_vanish_after_its_info_breaks_no_later_fetch(nix: Nix) {
     let lab = Lab::new();
     let store = nix.store(&lab);
     let [gone, other] = ["gone", "other"].map(|name| store.add(name, &Tree::file(name)));
@@ -63,7 +63,7 @@ fn a_download_that_is_cut_or_finds_the_path_collected_is_tried_again() {
     for (number, answer) in answers.into_iter().chain([&old_style[..]]).enumerate() {
         let path = daemon.add(&format!("cut-{number}"), &tree);
         daemon.inject(&path, Fault::DownloadIs([&numbers(&[STDERR_LAST]), answer].concat()));
-        daemon.edit(&path, |served| served.strikes_once = true);
+        daemon.edit(&path, |served| served.is_fault_temporary = true);
         mount.assert_holds(&path, &tree);
         assert_eq!(daemon.downloads(&path), 2);
     }
@@ -85,9 +85,10 @@ fn a_stalled_download_ends_in_eio_after_a_few_tries() {
 #[test]
 fn a_daemon_that_never_answers_ends_in_eio() {
     let lab = Lab::new();
-    let mute = Listener::start(&lab, |mut s| std::io::copy(&mut s, &mut std::io::sink()).map(drop));
-    let mount = lab.mount(&format!("--store {mute} --timeout 200ms"));
-    mount.assert_refuses(&path_named("any"), &[&mute.socket]);
+    let silent =
+        Listener::start(&lab, |mut s| std::io::copy(&mut s, &mut std::io::sink()).map(drop));
+    let mount = lab.mount(&format!("--store {silent} --timeout 200ms"));
+    mount.assert_refuses(&path_named("any"), &[&silent.socket]);
 }
 
 #[test]
@@ -96,7 +97,7 @@ fn a_slow_download_that_keeps_moving_never_times_out() {
     let daemon = FakeDaemon::start(&lab);
     let tree = Tree::file(noise(1, 2000));
     let path = daemon.add("slow", &tree);
-    daemon.inject(&path, Fault::Drip(Duration::from_millis(120)));
+    daemon.inject(&path, Fault::PauseAfterEachPiece(Duration::from_millis(120)));
     lab.mount(&format!("--store {daemon} --timeout 1s")).assert_holds(&path, &tree);
     assert_eq!(daemon.downloads(&path), 1);
 }
@@ -152,7 +153,7 @@ fn a_signal_that_a_program_handles_does_not_fail_its_lookup() {
     let lab = Lab::new();
     let daemon = FakeDaemon::start(&lab);
     let path = daemon.add("slow", &Tree::file("hello"));
-    daemon.inject(&path, Fault::Drip(Duration::from_millis(40)));
+    daemon.inject(&path, Fault::PauseAfterEachPiece(Duration::from_millis(40)));
     let mount = lab.mount(&format!("--store {daemon}"));
     let script = format!(
         "import ctypes, signal\nsignal.signal(signal.SIGALRM, lambda *_: None)\n\
@@ -173,9 +174,9 @@ fn with_one_source_failing_only_what_the_next_one_has_gets_an_answer() {
     assert_eq!(mount.read(&path), Ok("present".into()));
     mount.assert_refuses(&path_named("absent"), &[&down]);
 
-    let revived = store.nix.store(&lab);
-    let only_there = revived.add("only-there", &Tree::file("back"));
-    let _daemon = revived.daemon_at(&down);
+    let restarted = store.nix.store(&lab);
+    let only_there = restarted.add("only-there", &Tree::file("back"));
+    let _daemon = restarted.daemon_at(&down);
     assert_eq!(mount.read(&only_there), Ok("back".into()));
     assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
 }

@@ -1,4 +1,4 @@
-//! `narfs prefetch`.
+//! These tests cover `narfs prefetch`.
 
 use crate::support::*;
 
@@ -56,7 +56,7 @@ fn progress_bars_are_drawn_on_a_terminal_and_nowhere_else() {
     need!(program("script"));
     let daemon = FakeDaemon::start(&lab);
     let path = daemon.add("slow", &Tree::file(vec![0; MIB]));
-    daemon.inject(&path, Fault::Drip(std::time::Duration::from_millis(25)));
+    daemon.inject(&path, Fault::PauseAfterEachPiece(std::time::Duration::from_millis(25)));
     let prefetch = format!("narfs prefetch {path} --store {daemon} --cache-dir");
     let drawn = lab
         .sh(&format!("TERM=xterm script -qec 'stty cols 100 rows 30; {prefetch} a' /dev/null"))

@@ -1,8 +1,8 @@
-//! `--record` and `--profile`.
+//! These tests cover `--record` and `--profile`.
 
 use crate::support::*;
 
-/// The store paths in a profile, in order.
+/// Returns the store paths in a profile, in order.
 fn recorded(lab: &Lab, file: &str) -> Vec<StorePath> {
     let parse = |word: &str| StorePath::from_base_name(word.trim_start_matches("/nix/store/")).ok();
     lab.read(file).split_whitespace().filter_map(parse).collect()

@@ -1,4 +1,4 @@
-//! Our protocol client against real daemons.
+//! These tests run our protocol client against real daemons.
 
 use narfs_protocol::operations::*;
 use narfs_protocol::streams::{ExportTrailer, ExportWriter, PathsWriter};

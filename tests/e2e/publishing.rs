@@ -1,4 +1,4 @@
-//! `narfs publish`.
+//! These tests cover `narfs publish`.
 
 use crate::support::*;
 
@@ -11,7 +11,7 @@ fn package(seed: u64) -> Tree {
     ])
 }
 
-/// A cache with two packages, an unrelated file, and a path that refers to the packages.
+/// Makes a cache with two packages, an unrelated file, and a path that refers to the packages.
 fn closure(lab: &Lab) -> Option<(Upstream, StorePath)> {
     let upstream = Upstream::holding(lab, &[package(0), package(1), Tree::file("unrelated")])?;
     let references = [&upstream.paths[0], &upstream.paths[1], &path_named("top")];
@@ -128,7 +128,7 @@ fn publishing_a_cache_onto_itself_upgrades_it_without_breaking_its_readers() {
         "narfs publish --to {cache} --secret-key {secret} {top} --store {cache} {key}"
     ))
     .ok();
-    // Nix remembers a narinfo for a month, and so the file that it names.
+    // Nix remembers a narinfo for a month, so the file that it names must stay.
     assert!(std::fs::read(&old_nar).unwrap() == old_bytes);
     lab.mount(&format!("--store {cache} {key} --cache-dir old"))
         .assert_holds(&paths[0], &package(0));

@@ -1,11 +1,11 @@
-//! `narfs run`, as an unprivileged user.
+//! These tests use `narfs run` as an unprivileged user.
 
 use std::os::unix::process::ExitStatusExt;
 
 use crate::support::*;
 
-/// The start of a `narfs run` command line over a cache with two packages, and those.
-fn rig(lab: &Lab) -> Option<(User, String, Vec<StorePath>)> {
+/// Returns a user, the start of a `narfs run` command line, and the two packages in its source.
+fn set_up(lab: &Lab) -> Option<(User, String, Vec<StorePath>)> {
     let package = |word| {
         let script = Tree::program(format!("#!/bin/sh\necho {word}\n"));
         Tree::dir([("bin", Tree::dir([("greet", script.clone()), (word, script)]))])
@@ -18,7 +18,7 @@ fn rig(lab: &Lab) -> Option<(User, String, Vec<StorePath>)> {
 #[test]
 fn a_command_sees_a_lazy_store_and_nothing_is_left_but_the_cache() {
     let lab = need!(Lab::as_root());
-    let (user, run, paths) = need!(rig(&lab));
+    let (user, run, paths) = need!(set_up(&lab));
     let (had_nix, mounts) = (lab.exists("/nix"), mount_table());
     let outcome = user.sh(&format!("mkdir tmp; TMPDIR=$PWD/tmp {run} -- {}/bin/greet", paths[0]));
     assert_eq!((outcome.ok().as_str(), outcome.stderr.as_str()), ("hello\n", ""));
@@ -31,7 +31,7 @@ fn a_command_sees_a_lazy_store_and_nothing_is_left_but_the_cache() {
 #[test]
 fn path_puts_each_bin_on_the_path_in_order() {
     let lab = need!(Lab::as_root());
-    let (user, run, paths) = need!(rig(&lab));
+    let (user, run, paths) = need!(set_up(&lab));
     let run = format!("{run} --path {} --path {}", paths[1], paths[0]);
     assert_eq!(
         user.sh(&format!("{run} -- greet; {run} -- sh -c 'hello | cat'")).ok(),
@@ -65,7 +65,7 @@ fn a_failure_to_start_is_always_explained() {
 #[test]
 fn files_directory_identity_environment_and_input_are_as_without_it() {
     let lab = need!(Lab::as_root());
-    let (user, run, _) = need!(rig(&lab));
+    let (user, run, _) = need!(set_up(&lab));
     let probe = "id -u; id -g; pwd; umask; ulimit -n; env | grep -v ^_= | sort; cat; cat <&5
                  ls /proc/self/fd /etc /dev/null; grep -E '^(Sig(Blk|Ign)|Cap(Eff|Amb))' /proc/self/status
                  ls -A / | grep -vx nix; readlink /bin; echo written > new";
@@ -84,7 +84,7 @@ fn files_directory_identity_environment_and_input_are_as_without_it() {
 #[test]
 fn the_exit_code_is_the_commands() {
     let lab = need!(Lab::as_root());
-    let (user, run, _) = need!(rig(&lab));
+    let (user, run, _) = need!(set_up(&lab));
     user.sh(&format!("{run} -- sh -c 'exit 42'")).fails(42, &[]);
     user.sh(&format!("{run} -- no-such-program")).fails(127, &["no-such-program"]);
     user.sh(&format!("{run} -- /etc/passwd")).fails(126, &["/etc/passwd"]);
@@ -95,7 +95,7 @@ fn the_exit_code_is_the_commands() {
 #[test]
 fn signals_reach_the_command_and_the_store_works_while_it_handles_them() {
     let lab = need!(Lab::as_root());
-    let (user, run, paths) = need!(rig(&lab));
+    let (user, run, paths) = need!(set_up(&lab));
     for (name, signal) in [("INT", Signal::INT), ("TERM", Signal::TERM), ("HUP", Signal::HUP)] {
         let trap = format!(
             "trap '{}/bin/greet; exit 7' {name}; echo ready; while :; do sleep 0.05; done",
@@ -119,7 +119,7 @@ fn signals_reach_the_command_and_the_store_works_while_it_handles_them() {
 fn the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away() {
     let lab = need!(Lab::as_root());
     need!(program("script"));
-    let (user, run, paths) = need!(rig(&lab));
+    let (user, run, paths) = need!(set_up(&lab));
     let job = format!(
         "trap '{}/bin/greet; exit' INT; test -t 0 && : </dev/tty && touch ready; while :; do sleep 0.05; done",
         paths[0]
@@ -134,7 +134,7 @@ fn the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away() {
 #[test]
 fn killing_it_leaves_no_process() {
     let lab = need!(Lab::as_root());
-    let (user, run, _) = need!(rig(&lab));
+    let (user, run, _) = need!(set_up(&lab));
     let mut job =
         lab.spawn(&mut user.shell(&format!("exec {run} -- sh -c 'echo ready; exec sleep 60'")));
     wait_until("the job runs", || job.stdout() == "ready\n");
@@ -147,7 +147,7 @@ fn killing_it_leaves_no_process() {
 fn paths_of_the_hosts_own_store_stay_visible() {
     let lab = need!(Lab::as_root());
     let host = need!(with_nix_at(&lab, "host/nix"));
-    let (_user, run, paths) = need!(rig(&lab));
+    let (_user, run, paths) = need!(set_up(&lab));
     let own = path_named("own");
     lab.write(&format!("host{own}/file"), "the host's\n");
     lab.write("host/nix/var/state", "state\n");
@@ -162,7 +162,7 @@ fn paths_of_the_hosts_own_store_stay_visible() {
 #[test]
 fn a_closed_dev_fuse_or_closed_user_namespaces_are_named_with_the_remedy() {
     let lab = need!(Lab::as_root());
-    let (user, run, _) = need!(rig(&lab));
+    let (user, run, _) = need!(set_up(&lab));
     // The limit is set inside a namespace of the test's own, and holds only there.
     let without = format!(
         "echo 0 > /proc/sys/user/max_user_namespaces; exec setpriv --bounding-set -all --inh-caps -all {run} -- true"
@@ -177,7 +177,7 @@ fn a_closed_dev_fuse_or_closed_user_namespaces_are_named_with_the_remedy() {
 fn real_programs_run_from_a_binary_cache() {
     let (lab, corpus) = (need!(Lab::as_root()), need!(Corpus::find()));
     let user = User::of(&lab);
-    user.reveal(&corpus.dir);
+    user.grant_access_to(&corpus.dir);
     let run = format!("narfs run {} --path {} --", corpus.flags(), corpus.env);
     let python = "python3.11 -c 'import sys; print(sys.executable)'";
     assert_eq!(
@@ -190,7 +190,7 @@ fn real_programs_run_from_a_binary_cache() {
 fn with_an_overlay_stock_nix_builds_against_lazy_inputs_and_keeps_its_outputs() {
     let (lab, corpus, nix) = (need!(Lab::as_root()), need!(Corpus::find()), need!(Nix::any()));
     let user = User::of(&lab);
-    user.reveal(corpus.dir.trim_end_matches("/corpus"));
+    user.grant_access_to(corpus.dir.trim_end_matches("/corpus"));
     lab.write("answer.nix", crate::serving::derivation_over(&corpus));
     let run = format!("narfs run {} --overlay layer --", corpus.flags());
     let output = user.sh(&format!("{run} {}/nix-build --no-out-link answer.nix", nix.bin)).ok();
@@ -208,7 +208,7 @@ fn sixteen_jobs_on_one_cache_folder_download_each_nar_once() {
     let trees = Vec::from_iter((0..8).map(|seed| Tree::file(noise(seed, MIB))));
     let Upstream { cache, store, key, mut paths } = need!(Upstream::holding(&lab, &trees));
     let (user, server) = (User::of(&lab), FakeHttp::serving(&cache.dir));
-    server.meddle(|_, response| response.pause = std::time::Duration::from_millis(2));
+    server.intercept(|_, response| response.pause = std::time::Duration::from_millis(2));
     let mut start = |seed| {
         fastrand::Rng::with_seed(seed).shuffle(&mut paths);
         let compare: String =
@@ -224,7 +224,7 @@ fn sixteen_jobs_on_one_cache_folder_download_each_nar_once() {
 #[test]
 fn one_run_works_inside_another() {
     let lab = need!(Lab::as_root());
-    let (user, run, paths) = need!(rig(&lab));
+    let (user, run, paths) = need!(set_up(&lab));
     let outer = format!("{run} --path {}", paths[0]);
     let inner = format!("narfs run --store memory:// --cache-dir inner --path {}", paths[1]);
     lab.write("job", format!("hello; {run} --path {} -- sh -c 'hello; ahoy'", paths[1]));
@@ -243,14 +243,14 @@ fn a_path_uploaded_just_after_a_miss_is_found() {
          for try in $(seq 80); do test -e {path} && break; sleep 0.1; done; cat {path}"
     );
     lab.write("job", job);
-    // Not so under overlayfs, which remembers a miss and never asks the layer below again.
+    // Overlayfs remembers a miss and never asks the layer below again, so there the path stays absent.
     assert_eq!(user.sh(&format!("narfs run --store {cache} {key} -- sh -e job")).ok(), "0");
 }
 
 #[test]
 fn a_process_that_the_command_leaves_behind_keeps_its_store_but_not_our_pipes() {
     let lab = need!(Lab::as_root());
-    let (user, run, paths) = need!(rig(&lab));
+    let (user, run, paths) = need!(set_up(&lab));
     let later = format!("until test -e go; do sleep 0.05; done; {}/bin/greet > greeted", paths[0]);
     lab.write("job", format!("timeout 60 sh -c '{later}' >/dev/null 2>&1 &\necho started"));
     let mut job = lab.spawn(&mut user.shell(&format!("{run} -- sh job | cat")));

@@ -1,4 +1,4 @@
-//! Buckets.
+//! These tests use S3 buckets as stores.
 
 use crate::support::*;
 
@@ -55,8 +55,8 @@ fn without_keys_a_public_bucket_is_read_and_no_metadata_service_is_asked() {
     let lab = Lab::new();
     let Upstream { store, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
     BinaryCache::at(&lab, "public/bucket").fill(&store, "none");
-    let [server, bystander] = [(); 2].map(|()| FakeHttp::serving(&lab.path("public")));
-    // Whatever narfs would send to any other host ends at the bystander.
+    let [server, proxy] = [(); 2].map(|()| FakeHttp::serving(&lab.path("public")));
+    // Whatever narfs would send to any other host ends at the proxy.
     let mount = lab.mount_with(&format!("--store s3://bucket?endpoint={server} {key}"), |narfs| {
         for name in [
             "http_proxy",
@@ -64,20 +64,20 @@ fn without_keys_a_public_bucket_is_read_and_no_metadata_service_is_asked() {
             "AWS_EC2_METADATA_SERVICE_ENDPOINT",
             "AWS_METADATA_ENDPOINT",
         ] {
-            narfs.env(name, bystander.to_string());
+            narfs.env(name, proxy.to_string());
         }
         narfs.env("no_proxy", "127.0.0.1");
     });
     assert_eq!(mount.read(&paths[0]), Ok("0".into()));
     assert!(server.requests(|request| request.header("authorization").is_some()).is_empty());
-    assert!(bystander.requests(|_| true).is_empty());
+    assert!(proxy.requests(|_| true).is_empty());
 }
 
 #[test]
 fn an_empty_bucket_as_near_becomes_a_shared_cache_that_nix_reads() {
     let lab = Lab::new();
     let s3 = need!(S3::start(&lab));
-    // Large enough for an upload in parts.
+    // The file is large enough for an upload in parts.
     let trees = [Tree::file("small"), Tree::file(noise(1, 20 * MIB))];
     let Upstream { cache, store, key, paths } = need!(Upstream::holding(&lab, &trees));
     let config = format!(

@@ -1,4 +1,4 @@
-//! What programs see in a mount.
+//! These tests check what programs see in a mount.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -7,10 +7,10 @@ use rustix::fs::{Access, FileType};
 
 use crate::support::*;
 
-/// A mount of a real store that holds `tree`.
+/// This is a mount of a real store that holds one tree.
 struct Mounted {
     mount: Mount,
-    /// Where the tree shows.
+    /// The tree appears at this path.
     dir: String,
     path: StorePath,
     store: NixStore,
@@ -72,7 +72,7 @@ fn tools_that_look_for_holes_copy_every_byte() {
     assert_eq!(rustix::fs::seek(file, rustix::fs::SeekFrom::Hole(0)), Ok(1 << 20));
 }
 
-/// Each name with its inode number, its type and the offset after it.
+/// Returns each name with its inode number, its type and the offset after it.
 fn getdents(dir: &File, buffer_len: usize, mut each: impl FnMut(String, u64, FileType, u64)) {
     let mut buffer = Vec::with_capacity(buffer_len);
     let mut entries = rustix::fs::RawDir::new(dir, buffer.spare_capacity_mut());
@@ -334,7 +334,7 @@ fn an_idle_mount_neither_spins_nor_wakes() {
     mount.assert_holds(path, &sample());
     let processes = [mount.worker(), mount.process.pid()];
     let activity = || processes.map(|pid| (cpu_ticks(pid), wakeups(pid)));
-    wait_until("narfs lies still for two seconds", || {
+    wait_until("narfs is idle for two seconds", || {
         let before = activity();
         std::thread::sleep(std::time::Duration::from_secs(2));
         activity() == before

@@ -1,4 +1,4 @@
-//! What an operator sees: readiness, logs, metrics, status and the doctor.
+//! These tests cover what an operator sees: readiness, logs, metrics, status and the doctor.
 
 use std::os::unix::net::UnixDatagram;
 
@@ -38,7 +38,7 @@ fn metrics_count_fetches_bytes_errors_waiting_and_evictions_and_hide_credentials
     let flags = format!("--store http://a:hunter2@{source} {key} --cache-size 2500K");
     let mount = lab.mount(&format!("{flags} --metrics 127.0.0.1:{port}"));
     paths[..3].iter().for_each(|path| mount.touch(path).unwrap());
-    server.meddle(|_, response| *response = Response::new(500, ""));
+    server.intercept(|_, response| *response = Response::new(500, ""));
     assert_eq!(mount.touch(&paths[3]), Err(Errno::IO));
 
     let scrape = format!("curl -sSf --retry 5 --retry-connrefused http://127.0.0.1:{port}/metrics");

@@ -1,4 +1,4 @@
-//! narfs as a daemon that is read from.
+//! These tests read from narfs as a daemon.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -9,7 +9,7 @@ use narfs_test_data::data;
 
 use crate::support::*;
 
-/// A cache in which `top` refers to the one numbered path.
+/// Makes a cache in which `top` refers to the one numbered path.
 fn closure(lab: &Lab) -> Option<(Upstream, StorePath)> {
     let upstream = Upstream::numbered(lab, 1)?;
     let tree = Tree::dir([("greeting", Tree::file("hello")), ("noise", Tree::file(noise(1, MIB)))]);
@@ -242,7 +242,7 @@ fn one_narfs_can_mount_another() {
     assert_eq!(lab.mount(&format!("--store {server}")).read(&paths[0]), Ok("0".into()));
 }
 
-/// A Nix expression whose builder comes from the corpus, and writes 42.
+/// Returns a Nix expression whose builder comes from the corpus, and writes 42.
 pub fn derivation_over(corpus: &Corpus) -> String {
     format!(
         r#"let env = builtins.storePath {}; in derivation {{

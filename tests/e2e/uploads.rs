@@ -1,4 +1,4 @@
-//! narfs as a daemon that is written to.
+//! These tests write to narfs as a daemon.
 
 use std::io::Write;
 use std::os::unix::net::UnixStream;
@@ -10,7 +10,7 @@ use tokio::io::AsyncReadExt;
 
 use crate::support::*;
 
-/// A server that signs uploads and keeps them in a folder that was empty.
+/// Starts a server that signs uploads and keeps them in a folder that was empty.
 fn writable(lab: &Lab) -> Option<(Daemon, BinaryCache, Key)> {
     let (key, cache) =
         (Key::new(lab, &Nix::any()?, "uploads-1"), BinaryCache::at(lab, &lab.mkdir("kept")));
@@ -207,7 +207,7 @@ fn another_user_may_read_but_upload_only_what_is_signed_or_content_addressed() {
         WireClient::connect(&server.socket, 38).client.greeting().trust,
         OptTrusted::Trusted
     );
-    let mut client = WireClient::stranger(&server.socket);
+    let mut client = WireClient::connect_as_nobody(&server.socket);
     assert_eq!(client.client.greeting().trust, OptTrusted::NotTrusted);
 
     let (mut info, nar) = described("upload", &Tree::file("x"));
@@ -253,7 +253,7 @@ fn a_path_that_only_the_evictable_cache_has_is_uploaded_again() {
 }
 
 #[test]
-fn a_repair_mends_the_path_in_a_daemon_a_plain_cache_and_a_published_one() {
+fn a_repair_restores_the_path_in_a_daemon_a_plain_cache_and_a_published_one() {
     let lab = Lab::new();
     let Upstream { cache, store, key, paths } = need!(Upstream::numbered(&lab, 1));
     let (daemon, published) = (store.daemon(), BinaryCache::published(&lab, &cache, &key, &paths));

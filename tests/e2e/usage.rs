@@ -1,4 +1,4 @@
-//! Mistakes on the command line, and what is said about them.
+//! These tests check what narfs says about mistakes on the command line.
 
 use crate::support::*;
 

@@ -2,7 +2,7 @@ use std::fmt;
 
 use super::*;
 
-/// A binary cache in a folder. Displayed as its `file://` URL.
+/// A binary cache in a folder is displayed as its `file://` URL.
 pub struct BinaryCache {
     pub dir: String,
     lab: Lab,
@@ -97,7 +97,7 @@ impl fmt::Display for BinaryCache {
     }
 }
 
-/// A store, its key, and a signed cache of it with no compression.
+/// An upstream consists of a store, its key, and a signed cache of it with no compression.
 pub struct Upstream {
     pub store: NixStore,
     pub key: Key,
@@ -113,7 +113,7 @@ impl Upstream {
         Some(Self { cache: BinaryCache::of(lab, &store, "none"), store, key, paths })
     }
 
-    /// Each path is a file that holds its number.
+    /// Makes an upstream in which each path is a file that holds its number.
     pub fn numbered(lab: &Lab, count: usize) -> Option<Self> {
         Self::holding(lab, &Vec::from_iter((0..count).map(|n| Tree::file(n.to_string()))))
     }

@@ -1,4 +1,4 @@
-//! A daemon that misbehaves on request. It shares no code with the protocol crate.
+//! This daemon misbehaves on request. It shares no code with the protocol crate.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -15,7 +15,7 @@ pub const STDERR_LAST: u64 = 0x616c7473;
 pub const STDERR_NEXT: u64 = 0x6f6c6d67;
 pub const STDERR_ERROR: u64 = 0x63787470;
 
-/// Displayed as its store URL.
+/// The daemon is displayed as its store URL.
 pub struct FakeDaemon {
     listener: Listener,
     state: Arc<Mutex<State>>,
@@ -32,10 +32,10 @@ pub struct Served {
     pub info: PathInfo,
     pub nar: Arc<Vec<u8>>,
     pub fault: Option<Fault>,
-    /// The fault is gone after it has struck the next download.
-    pub strikes_once: bool,
-    /// Sent before each answer about this path.
-    pub chatter: Vec<u8>,
+    /// If this is set, the fault affects only the next download.
+    pub is_fault_temporary: bool,
+    /// These bytes are sent before each answer about this path.
+    pub log_messages: Vec<u8>,
     nar_requests: usize,
 }
 
@@ -43,12 +43,12 @@ pub struct Served {
 pub enum Fault {
     /// These bytes are the whole answer to a query, and then the connection closes.
     InfoIs(Vec<u8>),
-    /// The same, for the download.
+    /// These bytes are the whole answer to a download, and then the connection closes.
     DownloadIs(Vec<u8>),
-    /// The download waits here for as long as the fault is set.
+    /// The download waits at this offset for as long as the fault is set.
     StallAt(usize),
     /// The download comes in twenty pieces, with this pause after each.
-    Drip(Duration),
+    PauseAfterEachPiece(Duration),
 }
 
 impl FakeDaemon {
@@ -73,8 +73,8 @@ impl FakeDaemon {
             info: PathInfo::new(path.clone(), NarHash::of(&nar), nar.len() as u64),
             nar: nar.into(),
             fault: None,
-            strikes_once: false,
-            chatter: Vec::new(),
+            is_fault_temporary: false,
+            log_messages: Vec::new(),
             nar_requests: 0,
         };
         self.state.lock().unwrap().served.insert(path.hash().to_string(), served);
@@ -93,7 +93,7 @@ impl FakeDaemon {
         self.edit(path, |served| served.fault = None);
     }
 
-    /// How many operations on paths have arrived.
+    /// Counts how many operations on paths have arrived.
     pub fn requests(&self) -> usize {
         self.state.lock().unwrap().requests
     }
@@ -133,13 +133,13 @@ pub fn word(text: impl AsRef<[u8]>) -> Vec<u8> {
     words(&[text.as_ref()])
 }
 
-/// STDERR_ERROR as it is sent from 1.26 on.
+/// Encodes STDERR_ERROR as it is sent from 1.26 on.
 pub fn error_reply(message: impl AsRef<[u8]>) -> Vec<u8> {
     let head = [numbers(&[STDERR_ERROR]), word("Error"), numbers(&[0]), word("Error")].concat();
     [head, word(message), numbers(&[0, 0])].concat()
 }
 
-/// Path info without its path, as it is sent from 1.16 on.
+/// Encodes path info without its path, as it is sent from 1.16 on.
 pub fn encode_info(info: &PathInfo) -> Vec<u8> {
     [
         word(info.deriver.as_ref().map(StorePath::to_string).unwrap_or_default()),
@@ -189,12 +189,12 @@ fn serve(state: &Mutex<State>, stream: UnixStream) -> io::Result<()> {
                 let before = s.clone();
                 if operation == 38 {
                     s.nar_requests += 1;
-                    s.fault.take_if(|_| s.strikes_once);
+                    s.fault.take_if(|_| s.is_fault_temporary);
                 }
                 before
             })
         };
-        stream.write_all(served.as_ref().map_or(&[], |served| &served.chatter))?;
+        stream.write_all(served.as_ref().map_or(&[], |served| &served.log_messages))?;
         let reply = match (operation, served) {
             (1 | 26 | 29, None) => numbers(&[0]),
             (11, _) | (1, Some(_)) => numbers(&[1]),
@@ -229,7 +229,7 @@ fn send_nar(
             }
             stream.write_all(&served.nar[offset..])
         }
-        Some(Fault::Drip(pause)) => {
+        Some(Fault::PauseAfterEachPiece(pause)) => {
             let mut pieces = served.nar.chunks(served.nar.len().div_ceil(20));
             pieces.try_for_each(|piece| stream.write_all(piece).map(|()| std::thread::sleep(pause)))
         }

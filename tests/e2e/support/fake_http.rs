@@ -1,4 +1,4 @@
-//! A web server for a folder, which misbehaves on request.
+//! This web server serves a folder, and misbehaves on request.
 
 use std::fmt;
 use std::io::{self, BufRead, BufReader, Write};
@@ -7,17 +7,17 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-/// Displayed as its URL.
+/// The server is displayed as its URL.
 pub struct FakeHttp {
     pub port: u16,
     state: Arc<Mutex<State>>,
 }
 
-type Meddler = Box<dyn FnMut(&Request, &mut Response) + Send>;
+type Interceptor = Box<dyn FnMut(&Request, &mut Response) + Send>;
 
 #[derive(Default)]
 struct State {
-    meddler: Option<Meddler>,
+    interceptor: Option<Interceptor>,
     requests: Vec<Request>,
     is_closed: bool,
 }
@@ -42,7 +42,7 @@ impl Request {
     }
 }
 
-/// The answer with the whole file. A range is cut from it afterwards.
+/// A response holds the whole file. A range is cut from it afterwards.
 #[derive(Default)]
 pub struct Response {
     pub status: u16,
@@ -80,13 +80,13 @@ impl FakeHttp {
         this
     }
 
-    /// From now on, `meddler` may change each response.
-    pub fn meddle(&self, meddler: impl FnMut(&Request, &mut Response) + Send + 'static) {
-        self.state.lock().unwrap().meddler = Some(Box::new(meddler));
+    /// From now on, `interceptor` may change each response.
+    pub fn intercept(&self, interceptor: impl FnMut(&Request, &mut Response) + Send + 'static) {
+        self.state.lock().unwrap().interceptor = Some(Box::new(interceptor));
     }
 
     pub fn repair(&self) {
-        self.state.lock().unwrap().meddler = None;
+        self.state.lock().unwrap().interceptor = None;
     }
 
     pub fn requests(&self, is_wanted: impl Fn(&Request) -> bool) -> Vec<Request> {
@@ -112,7 +112,7 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
     {
         let mut state = state.lock().unwrap();
         state.requests.push(request.clone());
-        state.meddler.iter_mut().for_each(|meddle| meddle(&request, &mut response));
+        state.interceptor.iter_mut().for_each(|intercept| intercept(&request, &mut response));
     }
     let Response { mut status, mut headers, body, .. } = response;
     let mut body = &body[..];

@@ -13,7 +13,7 @@ use super::{Outcome, Process, StorePath};
 
 pub const NARFS: &str = env!("CARGO_BIN_EXE_narfs");
 
-/// One test's scratch folder, and an environment that knows nothing of the machine's settings.
+/// A lab is one test's scratch folder, and an environment without the machine's settings.
 ///
 /// Commands run in that folder. Command lines are split at white space.
 #[derive(Clone)]
@@ -36,7 +36,7 @@ impl Lab {
         lab
     }
 
-    /// A lab for a test that mounts other filesystems or acts as another user.
+    /// Makes a lab for a test that mounts other filesystems or acts as another user.
     pub fn as_root() -> Option<Self> {
         let lab = Some(Self::new()).filter(|lab| lab.0.has_own_mounts);
         if lab.is_none() {
@@ -49,7 +49,7 @@ impl Lab {
         self.0.dir.path().join(name).into_os_string().into_string().unwrap()
     }
 
-    /// A path that starts with `stem` and was not given out before.
+    /// Returns a path that starts with `stem` and was not given out before.
     pub fn fresh(&self, stem: &str) -> String {
         self.path(&format!("{stem}{}", self.0.names_given.fetch_add(1, Ordering::Relaxed)))
     }
@@ -74,7 +74,7 @@ impl Lab {
         fs::symlink_metadata(self.path(name)).is_ok()
     }
 
-    /// The sorted names in a folder; none if it is missing.
+    /// Returns the sorted names in a folder, or none if it is missing.
     pub fn list(&self, name: &str) -> Vec<String> {
         let entries = fs::read_dir(self.path(name)).into_iter().flatten();
         let mut names: Vec<_> =
@@ -128,7 +128,7 @@ impl Lab {
         self.finish(self.command("python3 -c").arg(script))
     }
 
-    /// Where narfs keeps its cache unless told otherwise.
+    /// Returns the folder in which narfs keeps its cache unless told otherwise.
     pub fn cache_dir(&self) -> String {
         self.path("xdg/narfs")
     }
@@ -141,7 +141,7 @@ impl Lab {
         self.exists(&self.cache_entry(path))
     }
 
-    /// What the cache's entries and downloads take on disk.
+    /// Returns the bytes that the cache's entries and downloads take on disk.
     pub fn cache_blocks(&self) -> usize {
         let script = format!("find {} -mindepth 2 -type f -printf '%b\\n'", self.cache_dir());
         self.sh(&script).ok().lines().map(|blocks| blocks.parse::<usize>().unwrap() * 512).sum()
@@ -154,7 +154,7 @@ impl Lab {
     }
 }
 
-/// The prefix that runs a command as `nobody`.
+/// This prefix runs a command as `nobody`.
 pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
 /// Keeps this thread's mounts from the machine, and from the namespaces that other tests make.
@@ -168,7 +168,7 @@ fn enter_private_mount_namespace() -> bool {
     entered
 }
 
-/// The mount points that this thread sees, oldest first, each with its line of `mounts`.
+/// Returns the mount points that this thread sees, oldest first, each with its line of `mounts`.
 pub fn mount_table() -> Vec<(PathBuf, String)> {
     let table = fs::read_to_string("/proc/thread-self/mounts").unwrap();
     let point = |line: &str| line.split(' ').nth(1).unwrap().replace("\\040", " ").into();

@@ -1,4 +1,4 @@
-//! The harness: a scratch world for each test, and the servers and mounts in it.
+//! The harness gives each test a scratch folder, with servers and mounts of its own.
 
 mod binary_cache;
 mod fake_daemon;
@@ -34,12 +34,13 @@ pub use tree::*;
 pub use user::*;
 pub use wire_client::*;
 
-/// How long anything may take before it counts as hung.
+/// Anything that takes longer than this counts as hung.
 pub const HANG_LIMIT: Duration = Duration::from_secs(40);
 
 pub const MIB: usize = 1 << 20;
 
-/// Unwraps something that the machine may lack. Whoever returned `None` has said so.
+/// Unwraps something that the machine may lack. On `None` the test ends, and the function that
+/// looked for it has printed what is missing.
 macro_rules! need {
     ($found:expr) => {
         match $found {
@@ -91,14 +92,14 @@ pub fn assert_mentions(text: &str, parts: &[&str]) {
     }
 }
 
-/// Bytes that do not compress, the same for the same seed.
+/// Returns bytes that do not compress, and are the same for the same seed.
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
-/// A store path whose hash part follows from its name alone.
+/// Returns a store path whose hash part follows from its name alone.
 pub fn path_named(name: &str) -> StorePath {
     let hash = narfs_types::Hash::of(narfs_types::HashAlgo::Sha1, name.as_bytes());
     StorePath::from_base_name(&format!("{}-{name}", hash.to_nixbase32())).unwrap()

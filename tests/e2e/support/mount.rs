@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::*;
 
-/// A `narfs mount` in the foreground.
+/// A `narfs mount` runs in the foreground until this is dropped.
 pub struct Mount {
     pub dir: String,
     _watchdog: mpsc::Sender<()>,
@@ -44,13 +44,13 @@ impl Mount {
         std::thread::spawn(move || {
             if dropped.recv_timeout(3 * HANG_LIMIT) == Err(RecvTimeoutError::Timeout) {
                 eprintln!("the mount hung, and was killed");
-                kill_family(pid);
+                kill_with_descendants(pid);
             }
         });
         Self { dir: dir.to_owned(), _watchdog: watchdog, process, lab: lab.clone() }
     }
 
-    /// Where something under /nix/store shows in this mount.
+    /// Returns where something under /nix/store appears in this mount.
     pub fn at(&self, path: impl ToString) -> String {
         path.to_string().replacen("/nix/store", &self.dir, 1)
     }
@@ -59,7 +59,7 @@ impl Mount {
         errno(fs::symlink_metadata(self.at(path)))
     }
 
-    /// The outcome of a bare lookup.
+    /// Looks a path up, and reads nothing of it.
     pub fn touch(&self, path: impl ToString) -> Result<(), Errno> {
         self.stat(path).map(drop)
     }
@@ -100,7 +100,7 @@ impl Mount {
         self.status()[key].as_u64().unwrap_or_else(|| panic!("no {key} in the status")) as usize
     }
 
-    /// The process that answers the kernel.
+    /// Returns the id of the process that answers the kernel.
     #[track_caller]
     pub fn worker(&self) -> u32 {
         self.count("pid") as u32
@@ -110,13 +110,13 @@ impl Mount {
         self.process.stderr()
     }
 
-    /// The log's error lines about `path`.
+    /// Returns the log's error lines about `path`.
     pub fn errors_about(&self, path: &StorePath) -> Vec<String> {
         let is_wanted = |line: &&str| line.contains("ERROR") && line.contains(&path.base_name());
         self.log().lines().filter(is_wanted).map(str::to_owned).collect()
     }
 
-    /// One lookup of `path` gives EIO and one log line, which holds the path and all of `parts`.
+    /// Asserts that a lookup of `path` gives EIO and one log line with the path and all of `parts`.
     #[track_caller]
     pub fn assert_refuses(&self, path: &StorePath, parts: &[&str]) {
         let earlier = self.errors_about(path).len();
@@ -149,7 +149,7 @@ impl Drop for Detached<'_> {
         let output = self.0.command("timeout 10 narfs status --json").arg(self.1).output().unwrap();
         let status: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
         if let Some(pid) = status["supervisor_pid"].as_u64() {
-            kill_family(pid as u32);
+            kill_with_descendants(pid as u32);
         }
     }
 }

@@ -9,7 +9,7 @@ use narfs_types::{Hash, NarHasher};
 
 use super::*;
 
-/// Something that `scripts/setup` provides.
+/// Finds something that `scripts/setup` provides.
 pub fn installed(name: &str) -> Option<String> {
     let var = |name| std::env::var_os(name).map(PathBuf::from);
     let cache = || var("XDG_CACHE_HOME").unwrap_or_else(|| var("HOME").unwrap().join(".cache"));
@@ -21,7 +21,7 @@ pub fn installed(name: &str) -> Option<String> {
     path.into_os_string().into_string().ok()
 }
 
-/// A program of the system.
+/// Finds a program of the system.
 pub fn program(name: &str) -> Option<String> {
     let places = ["/usr/sbin", "/usr/bin"].map(|dir| format!("{dir}/{name}"));
     let found = places.into_iter().find(|path| Path::new(path).exists());
@@ -35,7 +35,7 @@ const NIX_SETTINGS: &str = "substituters =\nbuild-users-group =\nsandbox-paths =
     fsync-metadata = false\ngc-reserved-space = 0\nnarinfo-cache-positive-ttl = 0\n\
     narinfo-cache-negative-ttl = 0\nextra-experimental-features = nix-command\n";
 
-/// One release of Nix.
+/// This is one release of Nix.
 #[derive(Clone)]
 pub struct Nix {
     pub bin: String,
@@ -47,12 +47,12 @@ impl Nix {
             .map(|nix| Self { bin: nix.trim_end_matches("/nix").to_owned() })
     }
 
-    /// The release for tests in which it does not matter.
+    /// Finds a release for tests in which the version does not matter.
     pub fn any() -> Option<Self> {
         Self::find("trixie")
     }
 
-    /// A bash script that has this Nix on its PATH.
+    /// Prepares a bash script that has this Nix on its PATH.
     pub fn shell(&self, lab: &Lab, script: &str) -> Command {
         let mut command = lab.shell(&format!("PATH={}:$PATH\n{script}", self.bin));
         command.env("NIX_CONFIG", NIX_SETTINGS).env("NIX_REMOTE", lab.path("nix-default-store"));
@@ -71,7 +71,7 @@ impl Nix {
     }
 }
 
-/// A real store under a root of its own.
+/// This is a real store under a root of its own.
 pub struct NixStore {
     pub nix: Nix,
     pub root: String,
@@ -105,12 +105,12 @@ impl NixStore {
         paths
     }
 
-    /// Where the files of `path` are.
+    /// Returns where the files of `path` are.
     pub fn real(&self, path: impl fmt::Display) -> String {
         format!("{}{path}", self.root)
     }
 
-    /// Makes paths valid, with their references, whose files are in place.
+    /// Registers paths whose files are in place as valid, with their references.
     pub fn register(&self, paths: &[(&StorePath, &[&StorePath])]) {
         let mut records = String::new();
         for (path, references) in paths {
@@ -150,7 +150,7 @@ impl NixStore {
         Daemon { socket: socket.to_owned(), process }
     }
 
-    /// The `ssh-ng` URL of this store on `host`.
+    /// Returns the `ssh-ng` URL of this store on `host`.
     pub fn over_ssh(&self, host: &str) -> String {
         let Self { nix: Nix { bin }, root, .. } = self;
         format!("ssh-ng://{host}?remote-program={bin}/nix-daemon&remote-store={root}")
@@ -172,7 +172,7 @@ impl Write for Digest {
     }
 }
 
-/// A server on a Unix socket. Displayed as its store URL.
+/// A server on a Unix socket is displayed as its store URL.
 pub struct Daemon {
     pub socket: String,
     pub process: Process,
@@ -184,7 +184,7 @@ impl fmt::Display for Daemon {
     }
 }
 
-/// A signing key made by Nix. Displayed as the flag that trusts it.
+/// A signing key is made by Nix, and displayed as the flag that trusts it.
 pub struct Key {
     pub secret_file: String,
     pub public: String,
@@ -205,7 +205,7 @@ impl fmt::Display for Key {
     }
 }
 
-/// The store of real programs that `scripts/make-corpus` builds.
+/// The corpus is the store of real programs that `scripts/make-corpus` builds.
 pub struct Corpus {
     pub dir: String,
     pub env: String,
@@ -226,7 +226,7 @@ impl Corpus {
         NixStore { nix: nix.clone(), lab: lab.clone(), root: format!("{}/store", self.dir) }
     }
 
-    /// The flags that reach its binary cache.
+    /// Returns the flags that reach the corpus's binary cache.
     pub fn flags(&self) -> String {
         let key = std::fs::read_to_string(format!("{}/key.pub", self.dir)).unwrap();
         format!("--store file://{}/cache-zstd --trusted-public-key {}", self.dir, key.trim())
@@ -244,7 +244,7 @@ impl Corpus {
     }
 }
 
-/// The prefix that runs a command on the machine's files, but with `dir` as its own /nix.
+/// Returns the prefix that runs a command on the machine's files, but with `dir` as its own /nix.
 pub fn with_nix_at(lab: &Lab, dir: &str) -> Option<String> {
     let others = lab.list("/").into_iter().filter(|name| name != "nix");
     let binds: String = others.map(|name| format!("--dev-bind-try /{name} /{name} ")).collect();

@@ -5,7 +5,7 @@ use rustix::process::{Pid, Signal};
 
 use super::{assert_mentions, wait_until};
 
-/// A child whose output goes to files. Dropping it kills it and its descendants.
+/// This is a child whose output goes to files. Dropping it kills it and its descendants.
 pub struct Process {
     child: Child,
     command: String,
@@ -60,7 +60,7 @@ impl Process {
 
     pub fn kill(&mut self) {
         if self.is_running() {
-            kill_family(self.pid());
+            kill_with_descendants(self.pid());
             _ = self.child.wait();
         }
     }
@@ -89,7 +89,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    /// The output of a command that must have succeeded.
+    /// Returns the output of a command that must have succeeded.
     #[track_caller]
     pub fn ok(&self) -> String {
         self.assert_exit(0);
@@ -120,7 +120,7 @@ pub fn send(pid: u32, signal: Signal) {
     _ = rustix::process::kill_process(Pid::from_raw(pid as i32).unwrap(), signal);
 }
 
-/// The fields of /proc/PID/stat from the state on.
+/// Returns the fields of /proc/PID/stat from the state on.
 fn stat(pid: u32) -> Option<Vec<String>> {
     let text = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     Some(text.rsplit_once(") ")?.1.split(' ').map(str::to_owned).collect())
@@ -136,10 +136,10 @@ pub fn children(parent: u32) -> Vec<u32> {
     pids.filter(|&pid| stat(pid).is_some_and(|fields| fields[1] == parent.to_string())).collect()
 }
 
-pub fn kill_family(pid: u32) {
-    // Stopped, it can neither replace nor reap its children, so their ids stay theirs.
+pub fn kill_with_descendants(pid: u32) {
+    // A stopped process can neither replace nor reap its children, so their ids stay theirs.
     send(pid, Signal::STOP);
-    children(pid).into_iter().for_each(kill_family);
+    children(pid).into_iter().for_each(kill_with_descendants);
     send(pid, Signal::KILL);
 }
 
@@ -153,7 +153,7 @@ pub fn peak_memory(pid: u32) -> usize {
     status_field(&format!("/proc/{pid}/status"), "VmHWM").unwrap() as usize * 1024
 }
 
-/// How often the threads of a process have gone to sleep.
+/// Counts how often the threads of a process have gone to sleep.
 pub fn wakeups(pid: u32) -> u64 {
     let tasks = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
     let files = tasks.map(|task| format!("{}/status", task.path().display()));

@@ -8,7 +8,7 @@ use std::thread;
 
 use super::Lab;
 
-/// Gives each connection to a Unix socket a thread, until dropped. Displayed as its store URL.
+/// A listener gives each connection to a Unix socket a thread. It is displayed as its store URL.
 pub struct Listener {
     pub socket: String,
     is_closed: Arc<AtomicBool>,

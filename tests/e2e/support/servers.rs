@@ -3,10 +3,10 @@ use std::process::Command;
 
 use super::*;
 
-/// A real nginx on loopback. Displayed as its URL.
+/// A real nginx listens on loopback. It is displayed as its URL.
 pub struct Nginx {
     pub port: u16,
-    /// The certificate of the authority, if it speaks TLS.
+    /// If the server speaks TLS, this file holds the certificate of its authority.
     pub ca_file: Option<String>,
     pub process: Process,
     dir: String,
@@ -18,7 +18,7 @@ impl Nginx {
         Self::start(lab, &format!("root {root};"), false)
     }
 
-    /// With `tls` it offers HTTP/2 as well.
+    /// Starts nginx. With `tls` it offers HTTP/2 as well.
     pub fn start(lab: &Lab, directives: &str, tls: bool) -> Option<Self> {
         let (nginx, dir, port) = (program("nginx")?, lab.mkdir(&lab.fresh("nginx")), free_port());
         let mut listen = format!("listen 127.0.0.1:{port}");
@@ -49,7 +49,7 @@ impl Nginx {
         Some(Self { port, ca_file, process, dir, lab: lab.clone() })
     }
 
-    /// For each request so far: connection, protocol, status, bytes of the body, and path.
+    /// Returns the connection, protocol, status, body length and path of each request so far.
     pub fn requests(&self) -> Vec<[String; 5]> {
         let fields =
             |line: &str| Vec::from_iter(line.split(' ').map(str::to_owned)).try_into().ok();
@@ -63,10 +63,10 @@ impl fmt::Display for Nginx {
     }
 }
 
-/// A real S3 server that checks signatures, with one empty bucket. Displayed as its store URL.
+/// A real S3 server checks signatures and has one empty bucket. It is displayed as its store URL.
 pub struct S3 {
     pub endpoint: String,
-    /// The objects, which the server keeps as files.
+    /// The server keeps the objects as files in this folder.
     pub bucket: BinaryCache,
     _process: Process,
 }

@@ -1,8 +1,8 @@
 use super::*;
 
-/// A real sshd on loopback, which the test's user reaches as the host `builder`.
+/// A real sshd listens on loopback, and the test's user reaches it as the host `builder`.
 pub struct Sshd {
-    /// The value for `NIX_SSHOPTS`.
+    /// This is the value for `NIX_SSHOPTS`.
     pub options: String,
     pub process: Process,
 }
@@ -13,7 +13,7 @@ impl Sshd {
         let (dir, port) = (lab.mkdir("ssh"), free_port());
         lab.sh("for key in host user; do ssh-keygen -q -t ed25519 -N '' -f ssh/$key; done").ok();
         if rustix::process::geteuid().is_root() && !lab.exists("/run/sshd") {
-            // As root it insists on this folder, which only the system's service makes.
+            // As root, sshd requires this folder, which only the system's service makes.
             Lab::as_root()?.sh("mount -t tmpfs tmpfs /run && mkdir /run/sshd").ok();
         }
         let server = format!(

@@ -3,13 +3,13 @@ use std::process::Command;
 
 use super::*;
 
-/// An unprivileged user who owns the lab, on a machine whose /dev/fuse is open to all.
+/// This unprivileged user owns the lab, on a machine whose /dev/fuse is open to all.
 pub struct User {
     lab: Lab,
 }
 
 impl User {
-    /// Changes only the test's own mount namespace.
+    /// Sets the user up, and changes only the test's own mount namespace.
     pub fn of(lab: &Lab) -> Self {
         lab.sh(&format!(
             "mkdir bin dev; cp {NARFS} bin/; mount -t tmpfs tmpfs dev
@@ -19,8 +19,8 @@ impl User {
         Self { lab: lab.clone() }
     }
 
-    /// Shows the user a folder that may lie in root's home.
-    pub fn reveal(&self, dir: &str) {
+    /// Lets the user reach a folder that may lie in root's home.
+    pub fn grant_access_to(&self, dir: &str) {
         let script = format!(
             "for above in {}; do
                {AS_NOBODY} test -x $above && continue
@@ -54,7 +54,7 @@ impl Drop for User {
     }
 }
 
-/// The processes whose command line or environment names this lab.
+/// Returns the processes whose command line or environment names this lab.
 pub fn processes_of(lab: &Lab) -> Vec<u32> {
     let mark = format!("HOME={}\0", lab.path("home"));
     let names = std::fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());

@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use super::*;
 
 impl Lab {
-    /// `narfs serve` on a socket.
+    /// Starts `narfs serve` on a socket.
     #[track_caller]
     pub fn serve(&self, flags: &str) -> Daemon {
         self.serve_with(flags, |_| {})
@@ -34,7 +34,7 @@ impl Lab {
         Daemon { socket, process }
     }
 
-    /// A mount with a socket beside it.
+    /// Starts a mount with a socket beside it.
     #[track_caller]
     pub fn mount_serving(&self, flags: &str) -> (Mount, String) {
         let socket = self.fresh("narfs.socket");
@@ -43,17 +43,17 @@ impl Lab {
         (mount, socket)
     }
 
-    /// The URL by which Nix starts `narfs serve --stdio`.
+    /// Returns the URL by which Nix starts `narfs serve --stdio`.
     pub fn stdio_url(&self, flags: &str) -> String {
         let script = self
             .write(&self.fresh("serve"), format!("#!/bin/sh\nexec narfs serve {flags} \"$@\"\n"));
-        // Made by another process, since a file that a fork of ours holds open cannot be run.
+        // Another process makes the copy, since a file that our forks hold open cannot be run.
         self.run(&format!("install {script} {script}.sh")).ok();
         format!("ssh-ng://localhost?remote-program={script}.sh")
     }
 }
 
-/// Our own protocol client, blocking.
+/// This wraps our own protocol client in blocking calls.
 pub struct WireClient {
     pub client: Client<OwnedReadHalf, OwnedWriteHalf>,
     runtime: Runtime,
@@ -70,7 +70,7 @@ impl WireClient {
     }
 
     /// Connects as `nobody`.
-    pub fn stranger(socket: &str) -> Self {
+    pub fn connect_as_nobody(socket: &str) -> Self {
         // On Linux each thread has its own user id.
         let connect = || {
             rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(65534)).unwrap();
@@ -120,13 +120,13 @@ impl WireClient {
         self.download(NarFromPath { path: path.clone() })
     }
 
-    /// AddToStoreNar, asking that signatures be left unchecked.
+    /// Sends AddToStoreNar, and asks that signatures be left unchecked.
     pub fn add(&mut self, info: &PathInfo, nar: &[u8]) -> Result<(), Error> {
         self.upload(AddToStoreNar { info: info.clone(), repair: false, dont_check_sigs: true }, nar)
     }
 }
 
-/// The message of an error that the server sent, and after which the connection lives.
+/// Returns the message of an error that the server sent without closing the connection.
 #[track_caller]
 pub fn refusal<T>(result: Result<T, Error>) -> String {
     match result.map(drop) {
@@ -135,7 +135,7 @@ pub fn refusal<T>(result: Result<T, Error>) -> String {
     }
 }
 
-/// The unsigned info and the NAR of `tree`.
+/// Returns the unsigned info and the NAR of `tree`.
 pub fn described(name: &str, tree: &Tree) -> (PathInfo, Vec<u8>) {
     let nar = tree.nar();
     (PathInfo::new(path_named(name), NarHash::of(&nar), nar.len() as u64), nar)
