@@ -191,8 +191,9 @@ fn when_the_process_that_downloads_dies_the_one_that_waits_takes_over() {
         || lab.spawn(&mut lab.command(&format!("narfs prefetch {path} --store {daemon}")));
     let mut first = prefetch();
     daemon.wait_for_download(&path);
+    let earlier = daemon.requests();
     let mut second = prefetch();
-    std::thread::sleep(Duration::from_millis(200));
+    wait_until("the second process has found the path", || daemon.requests() > earlier);
     first.kill();
     daemon.repair(&path);
     second.wait().ok();

@@ -1,5 +1,7 @@
 //! Stores can be chained and combined into other stores.
 
+use narfs_protocol::operations::QueryValidPaths;
+
 use crate::support::*;
 
 fn combined(lab: &Lab, near: impl ToString, far: impl ToString) -> String {
@@ -79,10 +81,14 @@ fn memory_as_near_keeps_what_the_disk_cache_has_lost() {
     let lab = Lab::new();
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
     let far = FakeHttp::serving(&cache.dir);
-    let mount = lab.mount(&format!("{} {key}", combined(&lab, "memory://", &far)));
+    let (mount, socket) =
+        lab.mount_serving(&format!("--writable {} {key}", combined(&lab, "memory://", &far)));
     mount.touch(&paths[0]).unwrap();
     far.intercept(|_, response| *response = Response::new(500, ""));
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    // A writable server answers this query from its stores, and never from the disk cache.
+    let query = || QueryValidPaths { paths: [paths[0].clone()].into(), substitute: false };
+    let mut client = WireClient::connect(&socket, 38);
+    wait_until("near has it", || client.try_call(query()).is_ok_and(|valid| !valid.is_empty()));
     lab.write(&lab.cache_entry(&paths[0]), "");
     assert_eq!(mount.read(&paths[0]), Ok("0".into()));
 }

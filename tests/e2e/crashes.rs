@@ -3,28 +3,12 @@
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crate::support::*;
 
 fn package(seed: u64) -> Tree {
     Tree::dir([("data", Tree::file(noise(seed, 400_000))), ("link", Tree::symlink("data"))])
-}
-
-#[track_caller]
-fn wait_for_next_worker(lab: &Lab, mount: &Mount, worker: u32) -> u32 {
-    let mut next = worker;
-    wait_until("another process serves", || {
-        let status = lab.run(&format!("narfs status --json {}", mount.dir));
-        next = if status.status.success() {
-            status.json()["pid"].as_u64().unwrap() as u32
-        } else {
-            worker
-        };
-        next != worker
-    });
-    next
 }
 
 #[test]
@@ -35,7 +19,7 @@ fn a_hundred_kills_cost_readers_no_error_no_byte_and_no_inode_number() {
     let mount = lab.mount(&format!("--store {cache} {key} --cache-size 4M"));
     let data = |number: usize| format!("{}/data", paths[number]);
     let inodes = Vec::from_iter((0..12).map(|number| mount.stat(data(number)).unwrap().ino()));
-    let is_over = AtomicBool::new(false);
+    let (is_over, reads) = (AtomicBool::new(false), AtomicUsize::new(0));
     let read = |seed| {
         let mut rng = fastrand::Rng::with_seed(seed);
         while !is_over.load(Ordering::Relaxed) {
@@ -43,6 +27,7 @@ fn a_hundred_kills_cost_readers_no_error_no_byte_and_no_inode_number() {
             mount.assert_holds(&paths[number], &trees[number]);
             mount.drop_pages(data(number));
             assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
+            reads.fetch_add(1, Ordering::Relaxed);
         }
     };
     std::thread::scope(|scope| {
@@ -50,9 +35,10 @@ fn a_hundred_kills_cost_readers_no_error_no_byte_and_no_inode_number() {
         let killer = scope.spawn(|| {
             let (mut rng, mut worker) = (fastrand::Rng::with_seed(100), mount.worker());
             for _ in 0..100 {
-                std::thread::sleep(Duration::from_millis(rng.u64(..40)));
+                let due = reads.load(Ordering::Relaxed) + rng.usize(..4);
+                wait_until("the readers go on", || reads.load(Ordering::Relaxed) >= due);
                 send(worker, Signal::KILL);
-                worker = wait_for_next_worker(&lab, &mount, worker);
+                worker = mount.wait_for_next_worker(worker);
             }
         });
         let result = killer.join();
@@ -108,7 +94,7 @@ fn sighup_picks_up_a_new_configuration_unless_it_is_broken() {
     let first = mount.worker();
     lab.write("config.toml", format!("[stores.root]\ntype = 'chain'\nstores = ['{cache}']\n"));
     mount.process.signal(Signal::HUP);
-    let second = wait_for_next_worker(&lab, &mount, first);
+    let second = mount.wait_for_next_worker(first);
     assert_eq!(mount.read(&paths[0]), Ok("0".into()));
     wait_until("the old process has ended", || !is_alive(first));
 
@@ -129,7 +115,7 @@ fn sighup_picks_up_a_new_binary_unless_it_cannot_start() {
     let first = mount.worker();
     install(NARFS);
     mount.process.signal(Signal::HUP);
-    let second = wait_for_next_worker(&lab, &mount, first);
+    let second = mount.wait_for_next_worker(first);
     let inode = |file: String| std::fs::metadata(file).unwrap().ino();
     assert_eq!(inode(format!("/proc/{second}/exe")), inode(lab.path("narfs")));
 
@@ -160,7 +146,7 @@ fn the_socket_beside_a_mount_comes_back_too() {
     for (pid, signal) in [(worker, Signal::KILL), (mount.process.pid(), Signal::HUP)] {
         send(pid, signal);
         let old = worker;
-        worker = wait_for_next_worker(&lab, &mount, old);
+        worker = mount.wait_for_next_worker(old);
         wait_until("the old process has ended", || !is_alive(old));
         assert!(WireClient::connect(&socket, 38).info(&paths[0]).is_some());
     }

@@ -213,9 +213,15 @@ fn a_small_nar_is_fetched_whole_in_one_request() {
 fn a_sequential_read_takes_few_requests_and_ends_in_an_ordinary_entry() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
+    fixture.limit_bandwidth();
     let mount = lab.mount(&fixture.flags);
     mount.assert_holds(&fixture.path, &package());
-    assert!(fixture.nar_requests().len() <= 32, "{}", fixture.nar_requests().len());
+    let lengths = Vec::from_iter(fixture.nar_requests().iter().map(|it| it.range().unwrap().len()));
+    eprintln!("LENGTHS {lengths:?}");
+    assert!(lengths[0] < 2 * MIB, "the first request is large: {lengths:?}");
+    let in_large_requests: usize = lengths.iter().filter(|&&len| len >= 3 * MIB).sum();
+    assert!(in_large_requests > LEN / 2, "read-ahead did not grow: {lengths:?}");
+    assert!(lengths.len() <= 20, "{lengths:?}");
     assert!(mount.count("bytes_downloaded") < LEN * 11 / 10);
     wait_until("it is whole", || mount.count("paths_fetched") == 1);
     mount.stop();
@@ -369,9 +375,14 @@ fn kills_while_frames_arrive_cost_no_byte() {
         let reader = scope.spawn(move || {
             (0..40).for_each(|_| fixture.read(mount, rng.usize(..LEN), MIB).unwrap())
         });
+        let mut worker = mount.worker();
         for _ in 0..15 {
-            std::thread::sleep(Duration::from_millis(70));
-            send(mount.worker(), Signal::KILL);
+            let due = fixture.nar_requests().len() + 2;
+            wait_until("more frames are asked for", || {
+                fixture.nar_requests().len() >= due || reader.is_finished()
+            });
+            send(worker, Signal::KILL);
+            worker = mount.wait_for_next_worker(worker);
         }
         reader.join().unwrap();
     });
@@ -395,7 +406,7 @@ fn while_whole_paths_are_being_read_the_next_comes_without_its_index_and_not_oth
     let trees = Vec::from_iter((0..16).map(|seed| Tree::file(noise(seed, 100 << 10))));
     let Upstream { cache, key, paths, .. } = need!(Upstream::holding(&lab, &trees));
     let server = FakeHttp::serving(&BinaryCache::published(&lab, &cache, &key, &paths).dir);
-    server.intercept(|_, _| std::thread::sleep(Duration::from_millis(20)));
+    server.intercept(|_, response| response.latency = Duration::from_millis(20));
     let indexes = || server.requests(|request| request.target.ends_with(".narfs-index")).len();
     let mount = lab.mount(&format!("--store {server} {key}"));
 

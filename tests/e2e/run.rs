@@ -121,11 +121,12 @@ fn the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away() {
     need!(program("script"));
     let (user, run, paths) = need!(set_up(&lab));
     let job = format!(
-        "trap '{}/bin/greet; exit' INT; test -t 0 && : </dev/tty && touch ready; while :; do sleep 0.05; done",
+        "trap '{}/bin/greet; touch greeted; exit' INT; test -t 0 && : </dev/tty && touch ready; while :; do sleep 0.05; done",
         paths[0]
     );
     lab.write("job", job);
-    let press = "until test -e ready; do sleep 0.05; done; printf '\\003'; sleep 1";
+    let press = "await() { timeout 30 sh -c \"until test -e $1; do sleep 0.05; done\"; }
+                 await ready; printf '\\003'; await greeted";
     let script =
         format!("({press}) | env --default-signal script -qc 'exec {run} -- sh job' /dev/null");
     assert_mentions(&user.sh(&script).stdout, &["hello"]);

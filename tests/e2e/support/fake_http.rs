@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
@@ -31,6 +32,12 @@ pub struct Request {
 impl Request {
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    /// Returns the bytes that the request asks for, unless it asks for the whole file.
+    pub fn range(&self) -> Option<Range<usize>> {
+        let (first, last) = self.header("range")?.strip_prefix("bytes=")?.split_once('-')?;
+        Some(first.parse().unwrap()..last.parse().map_or(usize::MAX, |last: usize| last + 1))
     }
 
     pub fn is_for_nar(&self) -> bool {
@@ -116,10 +123,9 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
     }
     let Response { mut status, mut headers, body, .. } = response;
     let mut body = &body[..];
-    let range = request.header("range").and_then(|r| r.strip_prefix("bytes=")?.split_once('-'));
-    if let Some((from, to)) = range.filter(|_| status == 200 && !response.ignores_range) {
-        let from = response.range_starts_at.unwrap_or(from.parse().unwrap());
-        let to = to.parse().unwrap_or(usize::MAX).min(body.len() - 1);
+    if let Some(range) = request.range().filter(|_| status == 200 && !response.ignores_range) {
+        let from = response.range_starts_at.unwrap_or(range.start);
+        let to = range.end.min(body.len()) - 1;
         headers.push(format!("Content-Range: bytes {from}-{to}/{}", body.len()));
         (status, body) = body.get(from..=to).map_or((416, &[][..]), |part| (206, part));
     }

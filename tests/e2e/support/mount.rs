@@ -106,6 +106,20 @@ impl Mount {
         self.count("pid") as u32
     }
 
+    /// Waits until a process other than `worker` answers the kernel, and returns its id.
+    #[track_caller]
+    pub fn wait_for_next_worker(&self, worker: u32) -> u32 {
+        let mut next = worker;
+        wait_until("another process serves", || {
+            let status = self.lab.run(&format!("narfs status --json {}", self.dir));
+            if status.status.success() {
+                next = status.json()["pid"].as_u64().unwrap() as u32;
+            }
+            next != worker
+        });
+        next
+    }
+
     pub fn log(&self) -> String {
         self.process.stderr()
     }
