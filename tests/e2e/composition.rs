@@ -76,6 +76,40 @@ fn a_failed_write_through_is_logged_and_fails_no_read() {
     lab.run(&format!("narfs prefetch {} {flags}", paths[1])).ok();
 }
 
+/// Replaces the worker while write-throughs are queued, and asserts that near gets every path.
+fn check_queued_write_throughs(signal: Signal, evicts: bool) {
+    let lab = Lab::new();
+    let trees = Vec::from_iter((0..8).map(|seed| Tree::file(noise(seed, MIB))));
+    let Upstream { cache, key, paths, .. } = need!(Upstream::holding(&lab, &trees));
+    let near = BinaryCache::at(&lab, &lab.mkdir("near"));
+    let server = lab.serve(&format!("--writable --store {near} {key} --cache-dir near-cache"));
+    let gate = Gate::default();
+    let relay = Listener::stalling_uploads(&lab, &server.socket, gate.watcher());
+    let flags = format!("{} {key}", combined(&lab, &relay, &cache));
+    let mount = lab.mount(&flags);
+    paths.iter().zip(&trees).for_each(|(path, tree)| mount.assert_holds(path, tree));
+    if evicts {
+        lab.run(&format!("narfs cache gc --all {flags}")).ok();
+        assert!(!paths.iter().any(|path| lab.is_cached(path)));
+    }
+    mount.replace_worker(signal);
+    assert!(near.paths().is_empty());
+    gate.open();
+    wait_until("near has every path", || paths.iter().all(|path| near.has(path)));
+    let of_near = lab.mount(&format!("--store {near} {key} --cache-dir other"));
+    paths.iter().zip(&trees).for_each(|(path, tree)| of_near.assert_holds(path, tree));
+}
+
+#[test]
+fn queued_write_throughs_are_finished_after_sighup() {
+    check_queued_write_throughs(Signal::HUP, false);
+}
+
+#[test]
+fn queued_write_throughs_are_finished_after_a_crash_even_if_their_paths_were_evicted() {
+    check_queued_write_throughs(Signal::KILL, true);
+}
+
 #[test]
 fn memory_as_near_keeps_what_the_disk_cache_has_lost() {
     let lab = Lab::new();

@@ -1,5 +1,7 @@
 use std::fmt;
 
+use narfs_types::PathInfo;
+
 use super::*;
 
 /// A binary cache in a folder is displayed as its `file://` URL.
@@ -30,6 +32,29 @@ impl BinaryCache {
             .args(paths.iter().map(StorePath::to_string));
         lab.finish(&mut publish).ok();
         cache
+    }
+
+    /// Writes an unsigned path without the help of Nix. `file` is its NAR in that compression.
+    pub fn add_unsigned(&self, info: &PathInfo, compression: &str, file: &[u8]) {
+        let PathInfo { path, nar_hash, nar_size, .. } = info;
+        let url = format!("nar/{}.nar", path.hash());
+        self.lab.write(&format!("{}/nix-cache-info", self.dir), "StoreDir: /nix/store\n");
+        self.lab.write(&format!("{}/{url}", self.dir), file);
+        let narinfo = format!(
+            "StorePath: {path}\nURL: {url}\nCompression: {compression}\n\
+             NarHash: {nar_hash}\nNarSize: {nar_size}\nReferences: \n"
+        );
+        self.lab.write(&self.narinfo_file(path), narinfo);
+    }
+
+    /// Writes `count` unsigned paths, each of which is a file that holds its number.
+    pub fn add_numbered(&self, count: usize) -> Vec<StorePath> {
+        let add = |number: usize| {
+            let (info, nar) = described(&format!("item-{number}"), &Tree::file(number.to_string()));
+            self.add_unsigned(&info, "none", &nar);
+            info.path
+        };
+        (0..count).map(add).collect()
     }
 
     pub fn index_file(&self, path: &StorePath) -> String {
@@ -116,6 +141,39 @@ impl Upstream {
     /// Makes an upstream in which each path is a file that holds its number.
     pub fn numbered(lab: &Lab, count: usize) -> Option<Self> {
         Self::holding(lab, &Vec::from_iter((0..count).map(|n| Tree::file(n.to_string()))))
+    }
+}
+
+/// A web server offers a cache that narfs has published. It is displayed as the flags that reach it.
+pub struct Published {
+    pub cache: BinaryCache,
+    pub server: FakeHttp,
+    pub key: Key,
+    pub paths: Vec<StorePath>,
+}
+
+impl Published {
+    pub fn holding(lab: &Lab, trees: &[Tree]) -> Option<Self> {
+        let store = NixStore::any(lab)?;
+        let (key, paths) = (Key::new(lab, &store.nix, "publisher-1"), store.add_all(trees));
+        let cache = BinaryCache::published(lab, store.daemon(), &key, &paths);
+        Some(Self { server: FakeHttp::serving(&cache.dir), cache, key, paths })
+    }
+
+    /// Slows the server down, so that narfs fetches little beyond what is read.
+    pub fn limit_bandwidth(&self) {
+        self.server.intercept(|_, response| response.bytes_per_second = Some(10 * MIB));
+    }
+
+    pub fn nar_requests(&self, path: &StorePath) -> Vec<Request> {
+        let url = self.cache.field(path, "URL");
+        self.server.requests(|request| request.target.ends_with(&url))
+    }
+}
+
+impl fmt::Display for Published {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "--store {} {}", self.server, self.key)
     }
 }
 

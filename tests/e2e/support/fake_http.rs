@@ -8,6 +8,8 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
+use super::GateWatcher;
+
 /// The server is displayed as its URL.
 pub struct FakeHttp {
     pub port: u16,
@@ -65,6 +67,10 @@ pub struct Response {
     /// Waits this long before the first byte.
     pub latency: Duration,
     pub bytes_per_second: Option<usize>,
+    /// Sends five bytes of the body a second until the gate opens.
+    pub slow_until: Option<GateWatcher>,
+    /// Keeps the last bytes of the body back until the gate opens.
+    pub unfinished_until: Option<GateWatcher>,
 }
 
 impl Response {
@@ -137,6 +143,18 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
     stream
         .write_all(format!("HTTP/1.1 {status} \r\n{}\r\n\r\n", headers.join("\r\n")).as_bytes())?;
     let sent = if first.starts_with("HEAD") { 0 } else { response.cut_at.unwrap_or(usize::MAX) };
+    if let Some(gate) = response.slow_until {
+        while !body.is_empty() && !gate.opens_within(Duration::from_millis(200)) {
+            stream.write_all(&body[..1])?;
+            body = &body[1..];
+        }
+    }
+    if let Some(gate) = response.unfinished_until {
+        let (most, last) = body.split_at(body.len().saturating_sub(16));
+        stream.write_all(most)?;
+        gate.wait();
+        body = last;
+    }
     let pieces = if response.pause.is_zero() { 1 } else { 20 };
     body[..sent.min(body.len())].chunks(body.len().div_ceil(pieces).max(1)).try_for_each(|piece| {
         thread::sleep(response.pause);

@@ -1,5 +1,5 @@
 use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
@@ -143,8 +143,16 @@ impl Lab {
 
     /// Returns the bytes that the cache's entries and downloads take on disk.
     pub fn cache_blocks(&self) -> usize {
-        let script = format!("find {} -mindepth 2 -type f -printf '%b\\n'", self.cache_dir());
-        self.sh(&script).ok().lines().map(|blocks| blocks.parse::<usize>().unwrap() * 512).sum()
+        ["paths", "tmp"]
+            .map(|name| self.blocks_in(&format!("{}/{name}", self.cache_dir())))
+            .iter()
+            .sum()
+    }
+
+    /// Returns the bytes that the files in a folder take on disk. A file that vanishes takes none.
+    pub fn blocks_in(&self, name: &str) -> usize {
+        let entries = fs::read_dir(self.path(name)).into_iter().flatten().flatten();
+        entries.flat_map(|entry| entry.metadata()).map(|file| file.blocks() as usize * 512).sum()
     }
 
     #[track_caller]

@@ -3,6 +3,7 @@
 mod binary_cache;
 mod fake_daemon;
 mod fake_http;
+mod gate;
 mod lab;
 mod mount;
 mod nix;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 pub use binary_cache::*;
 pub use fake_daemon::*;
 pub use fake_http::*;
+pub use gate::*;
 pub use lab::*;
 pub use mount::*;
 pub use narfs_types::StorePath;

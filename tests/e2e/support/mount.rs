@@ -1,4 +1,6 @@
 use std::fs;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -72,6 +74,19 @@ impl Mount {
         self.bytes(path).map(|bytes| String::from_utf8(bytes).unwrap())
     }
 
+    /// Asserts that a file has the same bytes as `contents` in `range`, and reads only those.
+    #[track_caller]
+    pub fn assert_reads(&self, path: impl ToString, contents: &[u8], range: Range<usize>) {
+        let (file, mut found) = (fs::File::open(self.at(path)).unwrap(), vec![0; range.len()]);
+        file.read_exact_at(&mut found, range.start as u64).unwrap();
+        assert!(found == contents[range.clone()], "wrong bytes in {range:?}");
+    }
+
+    /// Starts a program that prints a file, so that the test is not the one to wait for narfs.
+    pub fn cat(&self, path: impl ToString) -> Process {
+        self.lab.spawn(self.lab.command("cat").arg(self.at(path)))
+    }
+
     #[track_caller]
     pub fn assert_holds(&self, path: &StorePath, tree: &Tree) {
         let found = Tree::load(Path::new(&self.at(path)));
@@ -118,6 +133,15 @@ impl Mount {
             next != worker
         });
         next
+    }
+
+    /// Sends `signal` so that the worker is replaced, and waits until the old one has ended.
+    #[track_caller]
+    pub fn replace_worker(&self, signal: Signal) {
+        let worker = self.worker();
+        send(if signal == Signal::HUP { self.process.pid() } else { worker }, signal);
+        self.wait_for_next_worker(worker);
+        wait_until("the old worker has ended", || !is_alive(worker));
     }
 
     pub fn log(&self) -> String {

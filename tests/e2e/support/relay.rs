@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use super::Lab;
+use super::{GateWatcher, Lab};
 
 /// A listener gives each connection to a Unix socket a thread. It is displayed as its store URL.
 pub struct Listener {
@@ -39,6 +39,26 @@ impl Listener {
             thread::scope(|scope| {
                 scope.spawn(|| relay(&client, &server, minor));
                 relay(&server, &client, minor)
+            })
+        })
+    }
+
+    /// Relays to the daemon at `socket`. Until the gate opens it passes on only 64 KiB from each
+    /// client, which is enough for queries but not for an upload.
+    pub fn stalling_uploads(lab: &Lab, socket: &str, gate: GateWatcher) -> Self {
+        let socket = socket.to_owned();
+        Self::start(lab, move |client| {
+            let server = UnixStream::connect(&socket)?;
+            thread::scope(|scope| {
+                scope.spawn(|| {
+                    _ = io::copy(&mut &server, &mut &client);
+                    client.shutdown(Shutdown::Both)
+                });
+                if io::copy(&mut (&client).take(64 << 10), &mut &server).is_ok() {
+                    gate.wait();
+                    _ = io::copy(&mut &client, &mut &server);
+                }
+                server.shutdown(Shutdown::Write)
             })
         })
     }
