@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-from harness.lab import Lab
+from harness.testbed import Testbed
 
 from . import binary_cache, daemon, footprint, growth, hashing, jobs, published, server, warm
 from .report import Row
 
-GROUPS: dict[str, Callable[[Lab], Iterator[Row]]] = {
+GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "warm": warm.measure,
     "daemon": daemon.measure,
     "footprint": footprint.measure,

@@ -5,60 +5,60 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from harness.lab import Lab, remove
 from harness.mount import mounted
 from harness.network import SlowLink, nginx, url
 from harness.synthetic import fixture
+from harness.testbed import Testbed, remove
 
 from .report import Row, at_least, at_most, speedup, time_ratio
-from .startup import cold_starts, gain, source, substitute
+from .startup import cold_starts, gain, source_flags, substitute
 from .timing import cold_prefetch, medians, timed
 
 
-def measure(lab: Lab) -> Iterator[Row]:
+def measure(testbed: Testbed) -> Iterator[Row]:
     """an empty cache and a binary cache over HTTP, against `nix-store -r` and `xz -d`"""
-    port = nginx(lab, lab.corpus.folder / "cache-zstd")
-    prefetch = partial(cold_prefetch, lab, *source(lab, url(port)))
+    port = nginx(testbed, testbed.corpus.folder / "cache-zstd")
+    prefetch = partial(cold_prefetch, testbed, *source_flags(testbed, url(port)))
     prefetch()  # brings the source into the page cache for both
-    ours, theirs = medians(lab.rounds, prefetch, partial(substitute, lab, url(port)))
+    ours, theirs = medians(testbed.rounds, prefetch, partial(substitute, testbed, url(port)))
     yield speedup("`prefetch --closure` on loopback, zstd", ours, theirs, at_least(1.5))
     # At 100 Mbit/s the link alone sets Nix's time, so one run tells it.
-    yield from over_link(lab, SlowLink(lab, port, 1000), lab.rounds, 3.5)
-    yield from over_link(lab, SlowLink(lab, port, 100), 1, 6.5)
-    yield large_xz(lab)
+    yield from over_link(testbed, SlowLink(testbed, port, 1000), testbed.rounds, 3.5)
+    yield from over_link(testbed, SlowLink(testbed, port, 100), 1, 6.5)
+    yield large_xz(testbed)
 
 
-def over_link(lab: Lab, link: SlowLink, nix_rounds: int, target: float) -> Iterator[Row]:
-    [nix] = medians(nix_rounds, partial(substitute, lab, link.url))
-    ours = cold_starts(lab, lambda _: source(lab, link.url))
-    yield from gain(lab, link.name, ours, nix, at_least(target))
+def over_link(testbed: Testbed, link: SlowLink, nix_rounds: int, target: float) -> Iterator[Row]:
+    [nix] = medians(nix_rounds, partial(substitute, testbed, link.url))
+    ours = cold_starts(testbed, lambda _: source_flags(testbed, link.url))
+    yield from gain(testbed, link.name, ours, nix, at_least(target))
 
 
-def large_xz(lab: Lab) -> Row:
-    tree = lab.corpus.files / Path(lab.corpus.paths["gcc"]).name
+def large_xz(testbed: Testbed) -> Row:
+    tree = testbed.corpus.files / Path(testbed.corpus.paths["gcc"]).name
 
     def build(folder: Path) -> None:
         # Added anew, it has no references that would need compressing too.
-        root = lab.folder("store")
-        added = lab.run("nix", "store", "add-path", "--store", root, "--name", "gcc", tree)
-        cache = f"file://{folder}?compression=xz&secret-key={lab.corpus.folder}/key.sec"
-        lab.run("nix", "copy", "--from", root, "--to", cache, added)
+        root = testbed.folder("store")
+        added = testbed.run("nix", "store", "add-path", "--store", root, "--name", "gcc", tree)
+        cache = f"file://{folder}?compression=xz&secret-key={testbed.corpus.folder}/key.sec"
+        testbed.run("nix", "copy", "--from", root, "--to", cache, added)
         (folder / "path").write_text(added)
 
-    folder = fixture(f"xz-{Path(lab.corpus.env).name}", build)
+    folder = fixture(f"xz-{Path(testbed.corpus.env).name}", build)
     path, [packed] = (folder / "path").read_text(), folder.glob("nar/*.xz")
-    flags = source(lab, url(nginx(lab, folder)))
+    flags = source_flags(testbed, url(nginx(testbed, folder)))
 
     def fetch() -> float:
-        cache = lab.path("cache")
+        cache = testbed.path("cache")
         os.sync()
-        seconds = timed(lab.run, lab.narfs, "prefetch", path, "--cache-dir", cache, *flags)
-        with mounted(lab, cache, *flags, "--offline") as mount:
-            lab.run("diff", "-rq", "--no-dereference", tree, mount.point / Path(path).name)
+        seconds = timed(testbed.run, testbed.narfs, "prefetch", path, "--cache-dir", cache, *flags)
+        with mounted(testbed, cache, *flags, "--offline") as mount:
+            testbed.run("diff", "-rq", "--no-dereference", tree, mount.point / Path(path).name)
         remove(cache)
         return seconds
 
-    alone = partial(timed, lab.run, "sh", "-c", 'exec xz -dc "$0" >/dev/null', packed)
-    ours, theirs = medians(lab.rounds, fetch, alone)
+    alone = partial(timed, testbed.run, "sh", "-c", 'exec xz -dc "$0" >/dev/null', packed)
+    ours, theirs = medians(testbed.rounds, fetch, alone)
     what = f"`prefetch` of one xz NAR of {packed.stat().st_size / 1e6:.0f} MB; `xz -d` alone"
     return time_ratio(what, ours, theirs, at_most(1.15))

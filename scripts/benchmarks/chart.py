@@ -2,7 +2,7 @@
 
 import re
 
-from harness.lab import Failure
+from harness.testbed import Failure
 
 WORKLOADS = ("jq", "python", "git", "gcc")
 # A bar's label and colour, and the table, row and column that hold its time.

@@ -3,13 +3,13 @@
 import subprocess
 from pathlib import Path
 
-from harness.lab import Lab
+from harness.testbed import Testbed
 
 PROGRAMS = Path(__file__).with_name("programs")
 
 
-def rust_program(lab: Lab, name: str) -> Path:
-    binary = lab.path(name)
+def rust_program(testbed: Testbed, name: str) -> Path:
+    binary = testbed.path(name)
     source = PROGRAMS / f"{name}.rs"
     subprocess.run(["rustc", "--edition=2024", "-O", source, "-o", binary], check=True)
     return binary

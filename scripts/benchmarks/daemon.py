@@ -5,40 +5,40 @@ from collections.abc import Iterator
 from functools import partial
 from statistics import geometric_mean
 
-from harness.lab import Lab
 from harness.servers import nix_daemon, piped_daemon
+from harness.testbed import Testbed
 
 from .report import Row, at_least, speedup
 from .timing import cold_prefetch, cold_start, expect_corpus, medians, run_workload, timed
 
 
-def measure(lab: Lab) -> Iterator[Row]:
+def measure(testbed: Testbed) -> Iterator[Row]:
     """an empty cache and a Nix daemon, against `nix copy`"""
-    corpus = lab.corpus
+    corpus = testbed.corpus
     piped = piped_daemon(corpus.root)
     sources = {
-        "unix://": ["--store", nix_daemon(lab, corpus.root)],
+        "unix://": ["--store", nix_daemon(testbed, corpus.root)],
         "ssh-ng://": ["--store", piped, "--trusted-public-key", corpus.key],
     }
 
     def nix_copy() -> float:
         # Copies stay until the end: ext4 is slower to create files where it just deleted many.
-        root = lab.folder("copy")
+        root = testbed.folder("copy")
         command = ["nix", "copy", "--from", piped, "--to", root, corpus.env]
         os.sync()
-        seconds = timed(lab.run, *command, "--trusted-public-keys", corpus.key)
-        expect_corpus(lab, root / "nix/store")
+        seconds = timed(testbed.run, *command, "--trusted-public-keys", corpus.key)
+        expect_corpus(testbed, root / "nix/store")
         return seconds
 
-    cold_prefetch(lab, *sources["unix://"])  # brings the source into the page cache for both
-    prefetches = (partial(cold_prefetch, lab, *flags) for flags in sources.values())
-    copy, *prefetched = medians(lab.rounds, nix_copy, *prefetches)
+    cold_prefetch(testbed, *sources["unix://"])  # brings the source into the page cache for both
+    prefetches = (partial(cold_prefetch, testbed, *flags) for flags in sources.values())
+    copy, *prefetched = medians(testbed.rounds, nix_copy, *prefetches)
 
     for (scheme, flags), whole in zip(sources.items(), prefetched, strict=True):
         gains = []
         for name in corpus.workloads:
-            native = partial(timed, run_workload, lab, corpus.files, name)
-            ours, run = medians(lab.rounds, partial(cold_start, lab, name, *flags), native)
+            native = partial(timed, run_workload, testbed, corpus.files, name)
+            ours, run = medians(testbed.rounds, partial(cold_start, testbed, name, *flags), native)
             gains.append((copy + run) / ours)
             yield speedup(f"`{scheme}`: empty cache to the output of {name}", ours, copy + run)
         mean = geometric_mean(gains)

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 
 from harness import synthetic
-from harness.lab import Lab, expect, remove
 from harness.mount import mounted, prefetch
 from harness.servers import nix_daemon
+from harness.testbed import Testbed, expect, remove
 
 from .report import MIB, Row, at_most, number, time_ratio
 from .timing import timed
@@ -18,18 +18,18 @@ from .walker import Walker
 Costs = dict[str, tuple[float, int | None]]
 
 
-def measure(lab: Lab) -> Iterator[Row]:
+def measure(testbed: Testbed) -> Iterator[Row]:
     """ten times the usual size, against the usual size"""
-    yield from compare(lab, closure, 1_000, "paths")
-    yield from compare(lab, full_cache, 10_000, "cached paths")
-    yield from compare(lab, one_folder, 100_000, "entries")
+    yield from compare(testbed, closure, 1_000, "paths")
+    yield from compare(testbed, full_cache, 10_000, "cached paths")
+    yield from compare(testbed, one_folder, 100_000, "entries")
 
 
 def compare(
-    lab: Lab, prepare: Callable[[Lab, int], Callable[[], Costs]], size: int, unit: str
+    testbed: Testbed, prepare: Callable[[Testbed, int], Callable[[], Costs]], size: int, unit: str
 ) -> Iterator[Row]:
-    jobs = prepare(lab, size), prepare(lab, 10 * size)
-    usual, large = zip(*([job() for job in jobs] for _ in range(lab.rounds)), strict=True)
+    jobs = prepare(testbed, size), prepare(testbed, 10 * size)
+    usual, large = zip(*([job() for job in jobs] for _ in range(testbed.rounds)), strict=True)
     for what, (_, is_ours) in large[0].items():
         title = f"{what}; {10 * size:,} {unit}, {size:,}"
         more, less = (statistics.median(run[what][0] for run in runs) for runs in (large, usual))
@@ -40,52 +40,61 @@ def compare(
             yield Row(title, more / less, "× the memory", at_most(10), *shown)
 
 
-def closure(lab: Lab, count: int) -> Callable[[], Costs]:
-    root, top = synthetic.many_paths(lab, count)
-    daemon = nix_daemon(lab, root)
+def closure(testbed: Testbed, count: int) -> Callable[[], Costs]:
+    root, top = synthetic.many_paths(testbed, count)
+    daemon = nix_daemon(testbed, root)
 
     def job() -> Costs:
-        cache, peak = lab.path("cache"), lab.path("peak")
-        command = [lab.narfs, "prefetch", "--closure", top, "--cache-dir", cache, "--store", daemon]
+        cache, peak = testbed.path("cache"), testbed.path("peak")
+        command = [
+            testbed.narfs,
+            "prefetch",
+            "--closure",
+            top,
+            "--cache-dir",
+            cache,
+            "--store",
+            daemon,
+        ]
         os.sync()
-        seconds = timed(lab.run, "time", "--format=%M", "--output", peak, *command)
-        with mounted(lab, cache, "--offline") as mount:
+        seconds = timed(testbed.run, "time", "--format=%M", "--output", peak, *command)
+        with mounted(testbed, cache, "--offline") as mount:
             expect("paths fetched", len(list(mount.point.iterdir())), count)
         return {"`prefetch --closure`": (seconds, int(peak.read_text()) << 10)}
 
     return job
 
 
-def full_cache(lab: Lab, count: int) -> Callable[[], Costs]:
-    root, top = synthetic.many_paths(lab, count)
-    cache, name = lab.path("cache"), synthetic.store_name("part-0")
-    prefetch(lab, cache, top, "--store", nix_daemon(lab, root))
+def full_cache(testbed: Testbed, count: int) -> Callable[[], Costs]:
+    root, top = synthetic.many_paths(testbed, count)
+    cache, name = testbed.path("cache"), synthetic.store_name("part-0")
+    prefetch(testbed, cache, top, "--store", nix_daemon(testbed, root))
 
     def job() -> Costs:
         os.sync()
         costs: Costs = {}
         start = time.perf_counter()
-        with mounted(lab, cache, "--offline") as mount:
+        with mounted(testbed, cache, "--offline") as mount:
             expect("a cached file", (mount.point / name).read_text(), name)
             costs["mount and read a file"] = time.perf_counter() - start, mount.peak_memory()
             start = time.perf_counter()
-            listing = lab.run("ls", "-U", mount.point)
+            listing = testbed.run("ls", "-U", mount.point)
             costs["list the root"] = time.perf_counter() - start, mount.peak_memory()
             expect("paths listed", len(listing.split()), count)
-        native = timed(lab.run, "find", cache / "paths", "-size", "0")
+        native = timed(testbed.run, "find", cache / "paths", "-size", "0")
         return costs | {"no narfs: `find` over the cache folder": (native, None)}
 
     return job
 
 
-def one_folder(lab: Lab, count: int) -> Callable[[], Costs]:
-    root, names = synthetic.many_entries(lab, paths=1, folders=1, files=count)
-    files, daemon = root / "nix/store", nix_daemon(lab, root)
-    walker = Walker(lab, files, names)
+def one_folder(testbed: Testbed, count: int) -> Callable[[], Costs]:
+    root, names = synthetic.many_entries(testbed, paths=1, folders=1, files=count)
+    files, daemon = root / "nix/store", nix_daemon(testbed, root)
+    walker = Walker(testbed, files, names)
     walker.walk("stat", files)
 
     def job() -> Costs:
-        with mounted(lab, cache := lab.path("cache"), "--store", daemon) as mount:
+        with mounted(testbed, cache := testbed.path("cache"), "--store", daemon) as mount:
             ours = walker.walk("stat", mount.point), mount.peak_memory()
         remove(cache)
         native = walker.walk("stat", files), None

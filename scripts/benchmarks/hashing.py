@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from harness.lab import DEV, SCRIPTS, Lab, expect
+from harness.testbed import DEV, SCRIPTS, Testbed, expect
 
 from .compiled import PROGRAMS
 from .report import MIB, Row, at_most, time_ratio
@@ -29,32 +29,34 @@ narfs-types = {{ path = "{repo}/types" }}
 """
 
 
-def measure(lab: Lab) -> Iterator[Row]:
+def measure(testbed: Testbed) -> Iterator[Row]:
     """the checkout's SHA-256, against OpenSSL's"""
-    data, file = os.urandom(MIB) * SIZE_MIB, lab.path("data")
+    data, file = os.urandom(MIB) * SIZE_MIB, testbed.path("data")
     file.write_bytes(data)
     digest = hashlib.sha256(data).hexdigest()
     commands: list[list[object]] = [[hasher()], ["openssl", "dgst", "-sha256", "-r"]]
     os.sync()
 
     def once(command: list[object], env: dict[str, str]) -> None:
-        expect(f"the hash by {command[0]}", lab.run(*command, file, env=env).split()[0], digest)
+        expect(f"the hash by {command[0]}", testbed.run(*command, file, env=env).split()[0], digest)
 
-    def race(env: dict[str, str]) -> list[float]:
-        return medians(2 * lab.rounds, *(partial(timed, once, c, env) for c in commands))
+    def time_both(env: dict[str, str]) -> list[float]:
+        return medians(2 * testbed.rounds, *(partial(timed, once, c, env) for c in commands))
 
     flags = set(Path("/proc/cpuinfo").read_text().split())
     without = {}
     if flags & {"sha_ni", "sha2"}:
-        ours, theirs = race({})
+        ours, theirs = time_both({})
         yield time_ratio(f"SHA-256 of {SIZE_MIB} MiB, with SHA instructions", ours, theirs)
         if "cpuid_fault" not in flags:
             print("bench: this processor cannot hide its SHA instructions", file=sys.stderr)
             return
-        without["LD_PRELOAD"] = str(lab.path("hide_sha.so"))
+        without["LD_PRELOAD"] = str(testbed.path("hide_sha.so"))
         source = PROGRAMS / "hide_sha.c"
-        lab.run("cc", "-O", "-shared", "-fPIC", "-Wl,-z,initfirst", source, "-o", *without.values())
-    ours, theirs = race(without)
+        testbed.run(
+            "cc", "-O", "-shared", "-fPIC", "-Wl,-z,initfirst", source, "-o", *without.values()
+        )
+    ours, theirs = time_both(without)
     yield time_ratio(f"SHA-256 of {SIZE_MIB} MiB, without them", ours, theirs, at_most(1.15))
 
 

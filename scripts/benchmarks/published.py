@@ -8,116 +8,122 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from harness import synthetic
-from harness.lab import Lab, expect, remove
 from harness.mount import mounted
 from harness.network import SlowLink, nginx
 from harness.servers import nix_daemon
+from harness.testbed import Testbed, expect, remove
 
 from .report import MIB, Row, Target, at_least, at_most, speedup, time_ratio, under
-from .startup import cold_starts, gain, source, substitute, with_profiles
+from .startup import cold_starts, gain, source_flags, substitute, with_profiles
 from .timing import medians, run_workload, timed
 from .walker import Walker
 
 
-def measure_writing(lab: Lab) -> Iterator[Row]:
+def measure_writing(testbed: Testbed) -> Iterator[Row]:
     """`narfs publish`, and the bytes that its readers download"""
-    corpus, daemon = lab.corpus, nix_daemon(lab, lab.corpus.root)
+    corpus, daemon = testbed.corpus, nix_daemon(testbed, testbed.corpus.root)
     written: dict[str, Path] = {}
 
     def by_narfs() -> float:
-        written["narfs"] = lab.folder("published")
+        written["narfs"] = testbed.folder("published")
         os.sync()
-        return timed(publish, lab, daemon, corpus.env, written["narfs"])
+        return timed(publish, testbed, daemon, corpus.env, written["narfs"])
 
     def by_nix() -> float:
-        written["nix"] = lab.folder("plain")
+        written["nix"] = testbed.folder("plain")
         to = f"file://{written['nix']}?compression=zstd&secret-key={corpus.folder}/key.sec"
-        env = {"XDG_CACHE_HOME": str(lab.folder("nix-cache"))}
+        env = {"XDG_CACHE_HOME": str(testbed.folder("nix-cache"))}
         os.sync()
         command = ["nix", "copy", "--from", corpus.root, "--to", to, corpus.env]
-        return timed(partial(lab.run, *command, env=env))
+        return timed(partial(testbed.run, *command, env=env))
 
-    ours, theirs = medians(lab.rounds, by_narfs, by_nix)
+    ours, theirs = medians(testbed.rounds, by_narfs, by_nix)
     trust = ["--sigs-needed", 1, "--trusted-public-keys", corpus.key]
-    lab.run(
+    testbed.run(
         "nix", "store", "verify", "--store", f"file://{written['narfs']}", *trust, "-r", corpus.env
     )
     yield speedup("`publish`; `nix copy --to` with zstd", ours, theirs, at_least(1))
     size, plain_size = (size_of(written[tool]) for tool in ("narfs", "nix"))
-    yield share("size of the cache", size, plain_size, at_most(110))
+    yield percentage("size of the cache", size, plain_size, at_most(110))
 
     # What is read ahead depends on the link, so both are shown.
-    ports = [nginx(lab, written[tool]) for tool in ("narfs", "nix")]
+    ports = [nginx(testbed, written[tool]) for tool in ("narfs", "nix")]
     for mbit in (100, 1000):
-        links = [SlowLink(lab, port, mbit) for port in ports]
+        links = [SlowLink(testbed, port, mbit) for port in ports]
         for name in ("git", "gcc"):
-            job = partial(run_workload, lab, name=name)
-            part, whole = (downloaded(lab, link, job) for link in links)
+            job = partial(run_workload, testbed, name=name)
+            part, whole = (downloaded(testbed, link, job) for link in links)
             target = at_most(35) if mbit == 100 else None
-            yield share(f"{links[0].name}: downloaded for {name}", part, whole, target)
-    link = SlowLink(lab, ports[0], 100)
-    listing = downloaded(lab, link, partial(Walker(lab, corpus.files, corpus.names()).walk, "stat"))
-    yield share(f"{link.name}: downloaded to stat all; the cache", listing, size, at_most(3))
-    yield middle_of_big_file(lab, 2 << 30)
+            yield percentage(f"{links[0].name}: downloaded for {name}", part, whole, target)
+    link = SlowLink(testbed, ports[0], 100)
+    listing = downloaded(
+        testbed, link, partial(Walker(testbed, corpus.files, corpus.names()).walk, "stat")
+    )
+    yield percentage(f"{link.name}: downloaded to stat all; the cache", listing, size, at_most(3))
+    yield middle_of_big_file(testbed, 2 << 30)
 
 
-def measure_reading(lab: Lab) -> Iterator[Row]:
+def measure_reading(testbed: Testbed) -> Iterator[Row]:
     """an empty cache and a published one, against `nix-store -r` and a plain cache"""
-    folder = lab.folder("published")
-    publish(lab, nix_daemon(lab, lab.corpus.root), lab.corpus.env, folder)
-    ports = [nginx(lab, folder), nginx(lab, lab.corpus.folder / "cache-zstd")]
+    folder = testbed.folder("published")
+    publish(testbed, nix_daemon(testbed, testbed.corpus.root), testbed.corpus.env, folder)
+    ports = [nginx(testbed, folder), nginx(testbed, testbed.corpus.folder / "cache-zstd")]
 
     def starts(link: SlowLink) -> dict[str, float]:
-        return cold_starts(lab, lambda _: source(lab, link.url))
+        return cold_starts(testbed, lambda _: source_flags(testbed, link.url))
 
-    link, plain = (SlowLink(lab, port, 100) for port in ports)
-    nix = substitute(lab, plain.url)  # the link alone sets this time, so one run tells it
-    yield from gain(lab, link.name, starts(link), nix, at_least(10))
-    profiled = with_profiles(lab, link.url)
-    yield from gain(lab, f"{link.name}, with a profile", profiled, nix, at_least(17))
+    link, plain = (SlowLink(testbed, port, 100) for port in ports)
+    nix = substitute(testbed, plain.url)  # the link alone sets this time, so one run tells it
+    yield from gain(testbed, link.name, starts(link), nix, at_least(10))
+    profiled = with_profiles(testbed, link.url)
+    yield from gain(testbed, f"{link.name}, with a profile", profiled, nix, at_least(17))
 
-    link, plain = (SlowLink(lab, port, 1000) for port in ports)
+    link, plain = (SlowLink(testbed, port, 1000) for port in ports)
     partly, wholly = starts(link), starts(plain)
     for name in partly:
         yield time_ratio(f"{link.name}: {name}; plain cache", partly[name], wholly[name])
     mean = geometric_mean(partly[name] / wholly[name] for name in partly)
     yield Row(f"{link.name}: the four, geometric mean", mean, "× the time", at_most(1.1))
-    walker = Walker(lab, lab.corpus.files, lab.corpus.names())
+    walker = Walker(testbed, testbed.corpus.files, testbed.corpus.names())
 
     def read_all(link: SlowLink) -> float:
         os.sync()
-        with mounted(lab, cache := lab.path("cache"), *source(lab, link.url)) as mount:
+        with mounted(
+            testbed, cache := testbed.path("cache"), *source_flags(testbed, link.url)
+        ) as mount:
             seconds = walker.walk("sum", mount.point)
         remove(cache)
         return seconds
 
-    ours, theirs = medians(lab.rounds, partial(read_all, link), partial(read_all, plain))
+    ours, theirs = medians(testbed.rounds, partial(read_all, link), partial(read_all, plain))
     yield time_ratio(f"{link.name}: read every file; plain cache", ours, theirs, at_most(1.1))
 
 
-def publish(lab: Lab, daemon: str, path: str, folder: Path) -> None:
-    flags = ["--store", daemon, "--cache-dir", lab.path("cache")]
-    key = lab.corpus.folder / "key.sec"
-    lab.run(lab.narfs, "publish", "--to", f"file://{folder}", "--secret-key", key, path, *flags)
+def publish(testbed: Testbed, daemon: str, path: str, folder: Path) -> None:
+    flags = ["--store", daemon, "--cache-dir", testbed.path("cache")]
+    key = testbed.corpus.folder / "key.sec"
+    testbed.run(
+        testbed.narfs, "publish", "--to", f"file://{folder}", "--secret-key", key, path, *flags
+    )
 
 
 def size_of(folder: Path) -> int:
     return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
 
 
-def share(what: str, part: int, whole: int, target: Target | None) -> Row:
+def percentage(what: str, part: int, whole: int, target: Target | None) -> Row:
     return Row(what, 100 * part / whole, "%", target, *(f"{n / 1e6:.1f} MB" for n in (part, whole)))
 
 
-def downloaded(lab: Lab, link: SlowLink, job: Callable[[Path], object]) -> int:
+def downloaded(testbed: Testbed, link: SlowLink, job: Callable[[Path], object]) -> int:
     """The bytes that cross the link between mounting an empty cache and unmounting it."""
     before = link.carried()
-    with mounted(lab, lab.path("cache"), *source(lab, link.url)) as mount:
+    with mounted(testbed, testbed.path("cache"), *source_flags(testbed, link.url)) as mount:
         job(mount.point)
     return link.carried() - before
 
 
-def middle_of_big_file(lab: Lab, size: int) -> Row:
+def middle_of_big_file(testbed: Testbed, size: int) -> Row:
     def make(path: Path) -> None:
         # Zeros would compress to nothing, and make any way of reading look frugal.
         generator = random.Random(0)
@@ -125,9 +131,9 @@ def middle_of_big_file(lab: Lab, size: int) -> Row:
             for _ in range(size // MIB):
                 file.write(generator.randbytes(MIB))
 
-    root = synthetic.store(lab, f"noise-{size}", ["noise"], make)
-    folder = lab.folder("published")
-    publish(lab, nix_daemon(lab, root), synthetic.store_path("noise"), folder)
+    root = synthetic.store(testbed, f"noise-{size}", ["noise"], make)
+    folder = testbed.folder("published")
+    publish(testbed, nix_daemon(testbed, root), synthetic.store_path("noise"), folder)
 
     def middle(store: Path) -> bytes:
         with (store / synthetic.store_name("noise")).open("rb", buffering=0) as file:
@@ -136,6 +142,6 @@ def middle_of_big_file(lab: Lab, size: int) -> Row:
     def read(store: Path) -> None:
         expect("the middle of the file", middle(store), middle(root / "nix/store"))
 
-    link = SlowLink(lab, nginx(lab, folder), 100)
+    link = SlowLink(testbed, nginx(testbed, folder), 100)
     what = f"{link.name}: downloaded for 4 KiB from the middle of a {size >> 30} GiB file"
-    return Row(what, downloaded(lab, link, read) / 1e6, "MB", under(2))
+    return Row(what, downloaded(testbed, link, read) / 1e6, "MB", under(2))

@@ -6,52 +6,58 @@ from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
-from harness.lab import Lab
 from harness.mount import mounted
+from harness.testbed import Testbed
 
 from .report import Row, Target, speedup
 from .timing import cold_start, expect_corpus, medians, run_workload, timed
 
 
-def source(lab: Lab, url: str) -> list[str]:
-    return ["--store", url, "--trusted-public-key", lab.corpus.key]
+def source_flags(testbed: Testbed, url: str) -> list[str]:
+    return ["--store", url, "--trusted-public-key", testbed.corpus.key]
 
 
-def substitute(lab: Lab, url: str) -> float:
+def substitute(testbed: Testbed, url: str) -> float:
     """Seconds that `nix-store -r` takes to fetch the corpus into an empty store."""
-    root = lab.folder("substituted")
-    command = ["nix-store", "--store", root, "-r", lab.corpus.env, "--substituters", url]
-    command += ["--trusted-public-keys", lab.corpus.key]
+    root = testbed.folder("substituted")
+    command = ["nix-store", "--store", root, "-r", testbed.corpus.env, "--substituters", url]
+    command += ["--trusted-public-keys", testbed.corpus.key]
     # Nix remembers narinfos there, and a fresh machine has none.
-    env = {"XDG_CACHE_HOME": str(lab.folder("nix-cache"))}
+    env = {"XDG_CACHE_HOME": str(testbed.folder("nix-cache"))}
     os.sync()
-    seconds = timed(partial(lab.run, *command, env=env))
-    expect_corpus(lab, root / "nix/store")
+    seconds = timed(partial(testbed.run, *command, env=env))
+    expect_corpus(testbed, root / "nix/store")
     return seconds
 
 
-def cold_starts(lab: Lab, flags: Callable[[str], list[str]]) -> dict[str, float]:
+def cold_starts(testbed: Testbed, flags: Callable[[str], list[str]]) -> dict[str, float]:
     """The seconds of each workload from an empty cache; `flags` gives a workload's flags."""
-    names = lab.corpus.workloads
-    sides = (partial(cold_start, lab, name, *flags(name)) for name in names)
-    return dict(zip(names, medians(lab.rounds, *sides), strict=True))
+    names = testbed.corpus.workloads
+    variants = (partial(cold_start, testbed, name, *flags(name)) for name in names)
+    return dict(zip(names, medians(testbed.rounds, *variants), strict=True))
 
 
-def with_profiles(lab: Lab, url: str) -> dict[str, float]:
+def with_profiles(testbed: Testbed, url: str) -> dict[str, float]:
     """`cold_starts`, each with a profile that an earlier run recorded."""
-    profiles: dict[str, Path] = {name: lab.path("profile") for name in lab.corpus.workloads}
+    profiles: dict[str, Path] = {name: testbed.path("profile") for name in testbed.corpus.workloads}
     for name, profile in profiles.items():
-        with mounted(lab, lab.path("cache"), *source(lab, url), "--record", profile) as mount:
-            run_workload(lab, mount.point, name)
-    return cold_starts(lab, lambda name: [*source(lab, url), "--profile", str(profiles[name])])
+        with mounted(
+            testbed, testbed.path("cache"), *source_flags(testbed, url), "--record", profile
+        ) as mount:
+            run_workload(testbed, mount.point, name)
+    return cold_starts(
+        testbed, lambda name: [*source_flags(testbed, url), "--profile", str(profiles[name])]
+    )
 
 
 def gain(
-    lab: Lab, title: str, ours: dict[str, float], nix: float, target: Target | None
+    testbed: Testbed, title: str, ours: dict[str, float], nix: float, target: Target | None
 ) -> Iterator[Row]:
     gains = []
     for name, seconds in ours.items():
-        [native] = medians(lab.rounds, partial(timed, run_workload, lab, lab.corpus.files, name))
+        [native] = medians(
+            testbed.rounds, partial(timed, run_workload, testbed, testbed.corpus.files, name)
+        )
         gains.append((nix + native) / seconds)
         yield speedup(f"{title}: {name}", seconds, nix + native)
     yield Row(f"{title}: start-up gain", geometric_mean(gains), "× as fast", target)

@@ -7,16 +7,18 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from .lab import Lab
+from .testbed import Testbed
 
 
 class Mount:
-    def __init__(self, lab: Lab, point: Path) -> None:
-        self.lab = lab
+    def __init__(self, testbed: Testbed, point: Path) -> None:
+        self.testbed = testbed
         self.point = point
 
     def status(self, key: str) -> int:
-        return int(json.loads(self.lab.run(self.lab.narfs, "status", self.point, "--json"))[key])
+        return int(
+            json.loads(self.testbed.run(self.testbed.narfs, "status", self.point, "--json"))[key]
+        )
 
     def pids(self) -> list[int]:
         return [self.status("supervisor_pid"), self.status("pid")]
@@ -27,17 +29,17 @@ class Mount:
 
 
 @contextlib.contextmanager
-def mounted(lab: Lab, cache: Path, *flags: object) -> Iterator[Mount]:
-    point = lab.folder("mnt")
-    lab.run(lab.narfs, "mount", point, "--daemon", "--cache-dir", cache, *flags)
+def mounted(testbed: Testbed, cache: Path, *flags: object) -> Iterator[Mount]:
+    point = testbed.folder("mnt")
+    testbed.run(testbed.narfs, "mount", point, "--daemon", "--cache-dir", cache, *flags)
     try:
-        yield Mount(lab, point)
+        yield Mount(testbed, point)
     finally:
-        lab.run(lab.narfs, "unmount", point, "--lazy")
+        testbed.run(testbed.narfs, "unmount", point, "--lazy")
 
 
-def prefetch(lab: Lab, cache: Path, path: str, *flags: object) -> None:
-    lab.run(lab.narfs, "prefetch", "--closure", path, "--cache-dir", cache, *flags)
+def prefetch(testbed: Testbed, cache: Path, path: str, *flags: object) -> None:
+    testbed.run(testbed.narfs, "prefetch", "--closure", path, "--cache-dir", cache, *flags)
 
 
 def peak_memory(pid: int) -> int:

@@ -5,7 +5,7 @@ import socket
 import sys
 from pathlib import Path
 
-from .lab import DEV, SCRIPTS, Lab
+from .testbed import DEV, SCRIPTS, Testbed
 
 NGINX_CONF = """
 daemon off;
@@ -38,24 +38,24 @@ def url(port: int) -> str:
     return f"http://127.0.0.1:{port}"
 
 
-def nginx(lab: Lab, root: Path) -> int:
-    """Serves the folder until the lab closes, and returns the port."""
-    work, port = lab.folder("nginx"), free_port()
+def nginx(testbed: Testbed, root: Path) -> int:
+    """Serves the folder until the testbed closes, and returns the port."""
+    work, port = testbed.folder("nginx"), free_port()
     # Root's nginx would otherwise hand its folders to nobody.
     user = "user root;" if os.geteuid() == 0 else ""
     (work / "conf").write_text(NGINX_CONF.format(user=user, work=work, port=port, root=root))
     command = ["nginx", "-e", "stderr", "-p", work, "-c", work / "conf"]
-    lab.keep_running(*command, ready=lambda: listening(port))
+    testbed.keep_running(*command, ready=lambda: listening(port))
     return port
 
 
-def s3_server(lab: Lab, root: Path) -> int:
-    """Serves each folder of `root` as a bucket, to the lab's commands, and returns the port."""
+def s3_server(testbed: Testbed, root: Path) -> int:
+    """Serves each folder of `root` as a bucket, to the testbed's commands, and returns the port."""
     port, key, secret = free_port(), "test-key", "test-secret"
-    lab.environment.update(AWS_ACCESS_KEY_ID=key, AWS_SECRET_ACCESS_KEY=secret)
+    testbed.environment.update(AWS_ACCESS_KEY_ID=key, AWS_SECRET_ACCESS_KEY=secret)
     command = [DEV / "tools/bin/s3s-fs", "--host", "127.0.0.1", "--port", port, root]
     keys = ["--access-key", key, "--secret-key", secret]
-    lab.keep_running(*command, *keys, ready=lambda: listening(port))
+    testbed.keep_running(*command, *keys, ready=lambda: listening(port))
     return port
 
 
@@ -64,16 +64,16 @@ def s3_url(port: int, bucket: str) -> str:
 
 
 class SlowLink:
-    """Stands before the server at `target` until the lab closes."""
+    """Stands before the server at `target` until the testbed closes."""
 
-    def __init__(self, lab: Lab, target: int, mbit: int, rtt_ms: int = 20) -> None:
+    def __init__(self, testbed: Testbed, target: int, mbit: int, rtt_ms: int = 20) -> None:
         port = free_port()
         self.url = url(port)
         self.name = f"{mbit // 1000} Gbit/s" if mbit % 1000 == 0 else f"{mbit} Mbit/s"
-        self.count = lab.path("count")
+        self.count = testbed.path("count")
         command = [sys.executable, SCRIPTS / "slow-link", port, target, "--count", self.count]
         shape = ["--mbit", mbit, "--rtt-ms", rtt_ms]
-        lab.keep_running(*command, *shape, ready=lambda: listening(port))
+        testbed.keep_running(*command, *shape, ready=lambda: listening(port))
 
     def carried(self) -> int:
         """The bytes that the server has sent so far, headers included."""

@@ -4,12 +4,12 @@ import socket
 import tempfile
 from pathlib import Path
 
-from .lab import NIX, Lab
+from .testbed import NIX, Testbed
 
 
-def socket_path(lab: Lab) -> Path:
+def socket_path(testbed: Testbed) -> Path:
     # The scratch folder's name may be too long for a socket.
-    return Path(lab.enter_context(tempfile.TemporaryDirectory()), "socket")
+    return Path(testbed.enter_context(tempfile.TemporaryDirectory()), "socket")
 
 
 def accepts(path: Path) -> bool:
@@ -17,14 +17,14 @@ def accepts(path: Path) -> bool:
         return probe.connect_ex(str(path)) == 0
 
 
-def nix_daemon(lab: Lab, root: Path) -> str:
-    """Serves the store at `root` until the lab closes, and returns its URL."""
+def nix_daemon(testbed: Testbed, root: Path) -> str:
+    """Serves the store at `root` until the testbed closes, and returns its URL."""
     # Two connections that both set a new database up can find it half written.
     if not (root / "nix/var/nix/db/schema").exists():
-        lab.run("nix-store", "--store", root, "--init")
-    path = socket_path(lab)
+        testbed.run("nix-store", "--store", root, "--init")
+    path = socket_path(testbed)
     env = {"NIX_DAEMON_SOCKET_PATH": str(path)}
-    lab.keep_running("nix-daemon", "--store", root, env=env, ready=lambda: accepts(path))
+    testbed.keep_running("nix-daemon", "--store", root, env=env, ready=lambda: accepts(path))
     return f"unix://{path}"
 
 

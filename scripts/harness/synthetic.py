@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from .lab import DEV, Lab, remove
+from .testbed import DEV, Testbed, remove
 
 NIXBASE32 = "0123456789abcdfghijklmnpqrsvwxyz"
 END_MARK = b"the end\n"
@@ -60,7 +60,9 @@ def nar_node(path: Path) -> Iterator[bytes]:
     yield strings(b")")
 
 
-def store(lab: Lab, name: str, parts: Sequence[str], make: Callable[[Path], object]) -> Path:
+def store(
+    testbed: Testbed, name: str, parts: Sequence[str], make: Callable[[Path], object]
+) -> Path:
     """A store with a path for each of `parts`, and one called `name` that refers to them all."""
 
     def build(root: Path) -> None:
@@ -77,21 +79,21 @@ def store(lab: Lab, name: str, parts: Sequence[str], make: Callable[[Path], obje
                 size += len(chunk)
             references = list(map(store_path, parts)) if part == name else []
             lines += [store_path(part), digest.hexdigest(), size, "", len(references), *references]
-        listing = lab.path("registration")
+        listing = testbed.path("registration")
         listing.write_text("".join(f"{line}\n" for line in lines))
         with listing.open("rb") as registration:
-            lab.run("nix-store", "--store", root, "--load-db", stdin=registration)
+            testbed.run("nix-store", "--store", root, "--load-db", stdin=registration)
 
     return fixture(name, build)
 
 
-def many_paths(lab: Lab, count: int) -> tuple[Path, str]:
+def many_paths(testbed: Testbed, count: int) -> tuple[Path, str]:
     """A store and its closure of `count` paths. Each but the top holds its own name."""
     name, parts = f"paths-{count}", [f"part-{n}" for n in range(count - 1)]
-    return store(lab, name, parts, lambda path: path.write_text(path.name)), store_path(name)
+    return store(testbed, name, parts, lambda path: path.write_text(path.name)), store_path(name)
 
 
-def big_file(lab: Lab, size: int) -> tuple[Path, str]:
+def big_file(testbed: Testbed, size: int) -> tuple[Path, str]:
     """A store and its path that is one file: zeros, then END_MARK."""
 
     def make(path: Path) -> None:
@@ -99,10 +101,10 @@ def big_file(lab: Lab, size: int) -> tuple[Path, str]:
             file.seek(size - len(END_MARK))
             file.write(END_MARK)
 
-    return store(lab, f"file-{size}", ["big"], make), store_path("big")
+    return store(testbed, f"file-{size}", ["big"], make), store_path("big")
 
 
-def many_entries(lab: Lab, paths: int, folders: int, files: int) -> tuple[Path, list[str]]:
+def many_entries(testbed: Testbed, paths: int, folders: int, files: int) -> tuple[Path, list[str]]:
     """A store and its `paths` trees, each of `folders` folders with `files` one-byte files."""
 
     def make(tree: Path) -> None:
@@ -116,5 +118,5 @@ def many_entries(lab: Lab, paths: int, folders: int, files: int) -> tuple[Path, 
                     os.link(original, folder / f"file-{n}")
 
     parts = [f"tree-{n}" for n in range(paths)]
-    root = store(lab, f"entries-{paths}-{folders}-{files}", parts, make)
+    root = store(testbed, f"entries-{paths}-{folders}-{files}", parts, make)
     return root, list(map(store_name, parts))

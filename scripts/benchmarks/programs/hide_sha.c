@@ -12,7 +12,7 @@
 
 static long allow_cpuid(int allowed) { return syscall(SYS_arch_prctl, ARCH_SET_CPUID, allowed); }
 
-static void answer(int number, siginfo_t *info, void *context) {
+static void emulate_cpuid(int number, siginfo_t *info, void *context) {
     (void)info;
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
     const unsigned char *instruction = (const unsigned char *)registers[REG_RIP];
@@ -34,7 +34,7 @@ static void answer(int number, siginfo_t *info, void *context) {
 
 /* Linked with -z initfirst, since libcrypto asks the processor as it is loaded. */
 __attribute__((constructor)) static void start(void) {
-    struct sigaction action = {.sa_sigaction = answer, .sa_flags = SA_SIGINFO};
+    struct sigaction action = {.sa_sigaction = emulate_cpuid, .sa_flags = SA_SIGINFO};
     if (sigaction(SIGSEGV, &action, NULL) || allow_cpuid(0)) {
         perror("cannot hide the SHA instructions");
         _exit(1);

@@ -4,7 +4,7 @@ from pathlib import Path
 from random import Random
 
 from harness import synthetic
-from harness.lab import Lab
+from harness.testbed import Testbed
 
 NAME = "torture"
 PARTS = [f"tree-{n}" for n in range(80)]
@@ -24,12 +24,13 @@ def make_tree(tree: Path) -> None:
     (tree / "folder-0/text").write_text(f"{tree.name}\n" * 5000)
 
 
-class Truth:
-    def __init__(self, lab: Lab) -> None:
-        self.root = synthetic.store(lab, NAME, PARTS, make_tree)
+class ReferenceStore:
+    def __init__(self, testbed: Testbed) -> None:
+        self.root = synthetic.store(testbed, NAME, PARTS, make_tree)
         self.top = synthetic.store_path(NAME)
         self.binary_cache = synthetic.fixture(
-            f"{NAME}-cache-{lab.corpus.key[-12:].encode().hex()}", lambda to: self.copy(lab, to)
+            f"{NAME}-cache-{testbed.corpus.key[-12:].encode().hex()}",
+            lambda to: self.copy(testbed, to),
         )
         store = self.root / "nix/store"
         files = sorted(store.glob("*-tree-*/*/*"))
@@ -39,9 +40,9 @@ class Truth:
             self.folders.setdefault(name.parent, []).append(name.name)
         self.size = sum(map(len, self.files.values()))
 
-    def copy(self, lab: Lab, folder: Path) -> None:
-        key = lab.corpus.folder / "key.sec"
+    def copy(self, testbed: Testbed, folder: Path) -> None:
+        key = testbed.corpus.folder / "key.sec"
         for number, kind in enumerate(COMPRESSIONS):
             paths = map(synthetic.store_path, PARTS[number :: len(COMPRESSIONS)])
             to = f"file://{folder}?compression={kind}&secret-key={key}"
-            lab.run("nix", "copy", "--from", self.root, "--to", to, *paths)
+            testbed.run("nix", "copy", "--from", self.root, "--to", to, *paths)

@@ -13,7 +13,7 @@ from .tally import Tally
 
 # Longer than the `--timeout` that narfs is given.
 STALL_SECONDS = 1.3
-RATE = 0.25
+FAULT_RATE = 0.25
 NAR_MAGIC = b"nix-archive-1"
 STREAM_FAULTS = {"cut": 20, "corruption": 20, "stall": 1}
 ANSWER_FAULTS = {"5xx": 10, "429": 5}
@@ -37,9 +37,11 @@ class Proxy:
         with contextlib.suppress(OSError):
             while True:
                 connection = self.listener.accept()[0]
-                threading.Thread(target=self.attend, args=[connection], daemon=True).start()
+                threading.Thread(
+                    target=self.handle_connection, args=[connection], daemon=True
+                ).start()
 
-    def attend(self, connection: socket.socket) -> None:
+    def handle_connection(self, connection: socket.socket) -> None:
         self.connections.add(connection)
         with connection, contextlib.suppress(OSError, http.client.HTTPException):
             if time.monotonic() > self.down_until:
@@ -53,14 +55,14 @@ class Proxy:
         """Every connection ends, and new ones do for a while."""
         self.down_until = time.monotonic() + self.generator.uniform(0, 0.1)
         for connection in self.connections.copy():
-            hang_up(connection)
+            shut_down(connection)
 
     def close(self) -> None:
-        hang_up(self.listener)
+        shut_down(self.listener)
         self.listener.close()
         self.drop_all()
 
-    def draw(self, weights: dict[str, int], rate: float = RATE) -> str | None:
+    def draw_fault(self, weights: dict[str, int], rate: float = FAULT_RATE) -> str | None:
         if not self.is_faulty or self.generator.random() > rate:
             return None
         [fault] = self.generator.choices(list(weights), list(weights.values()))
@@ -80,7 +82,7 @@ class Proxy:
         return connection.sendall(bytes([data[at] ^ flip]) + data[at + 1 :])
 
 
-def hang_up(connection: socket.socket) -> None:
+def shut_down(connection: socket.socket) -> None:
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)
 
@@ -98,7 +100,7 @@ class DaemonProxy(Proxy):
                 while request := connection.recv(1 << 16):
                     in_nar.clear()
                     daemon.sendall(request)
-            hang_up(daemon)
+            shut_down(daemon)
 
         with socket.socket(socket.AF_UNIX) as daemon:
             daemon.connect(self.target)
@@ -110,9 +112,9 @@ class DaemonProxy(Proxy):
                         in_nar.set()
                     # A trusted daemon whose other answers were changed could truly say "absent".
                     faults = STREAM_FAULTS if in_nar.is_set() else {"cut": 40, "stall": 1}
-                    self.send(connection, data, self.draw(faults, RATE / 3))
+                    self.send(connection, data, self.draw_fault(faults, FAULT_RATE / 3))
             finally:
-                hang_up(connection)
+                shut_down(connection)
                 requests.join()
 
 
@@ -125,10 +127,10 @@ class HttpProxy(Proxy):
     def relay(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.target)) as server:
-            Exchange(connection, self, server).handle()
+            RequestHandler(connection, self, server).handle()
 
 
-class Exchange(BaseHTTPRequestHandler):
+class RequestHandler(BaseHTTPRequestHandler):
     """The requests of one connection. The base class only parses them."""
 
     protocol_version = "HTTP/1.1"
@@ -158,7 +160,7 @@ class Exchange(BaseHTTPRequestHandler):
 
         has_data = status in (200, 206) and body and self.command == "GET"
         faults = ANSWER_FAULTS | (STREAM_FAULTS if has_data else {})
-        fault = self.proxy.draw(faults | (RANGE_FAULTS if has_data and status == 206 else {}))
+        fault = self.proxy.draw_fault(faults | (RANGE_FAULTS if has_data and status == 206 else {}))
         if fault in ANSWER_FAULTS:
             status = 429 if fault == "429" else self.proxy.generator.choice([500, 502, 503])
             headers, body = {}, b""

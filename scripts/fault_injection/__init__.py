@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
-from harness.lab import Lab
+from harness.testbed import Testbed
 
 from . import reading, sources, writing
+from .reference import ReferenceStore
 from .tally import Tally
-from .truth import Truth
 
-Scenario = Callable[[Lab, Truth, Tally, Random, float], None]
+Scenario = Callable[[Testbed, ReferenceStore, Tally, Random, float], None]
 
 # Each kind of source, and each kind of fault, at least once.
 SHORT = (
@@ -28,7 +28,7 @@ def scenarios() -> dict[str, Scenario]:
     found: dict[str, Scenario] = {}
     for kind in sources.KINDS:
         found[f"{kind}: failing source"] = partial(reading.failing_source, kind)
-        found[f"{kind}: crowd, kills, damage"] = partial(reading.crowd, kind)
+        found[f"{kind}: crowd, kills, damage"] = partial(reading.shared_cache, kind)
         found[f"{kind}: full disk"] = partial(reading.full_disk, kind)
     for kind in ("file", "s3", "daemon"):
         found[f"{kind}: killed uploads"] = partial(writing.uploads, kind)

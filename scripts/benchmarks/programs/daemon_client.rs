@@ -1,7 +1,7 @@
 //! A minimal daemon client, the same for every server. Prints the seconds that it took, the number
 //! of queries or NAR bytes, and a checksum of the answers.
 //!
-//!   ask query|reconnect|nar|nar-sum SOCKET REPEATS STOREPATH...
+//!   daemon_client query|reconnect|nar|nar-sum SOCKET REPEATS STOREPATH...
 
 use std::hash::{DefaultHasher, Hasher};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};

@@ -39,7 +39,7 @@ class Tally:
         if not (self.faults and self.right):
             self.violation(OTHER, "no fault or no success, so this row shows nothing")
 
-    def absorb(self, other: "Tally", name: str) -> None:
+    def merge(self, other: "Tally", name: str) -> None:
         self.faults += other.faults
         self.violations += other.violations
         self.right += other.right

@@ -64,7 +64,7 @@ def prepare(binary: Path | None) -> Path:
     return Path(built.stdout.strip())
 
 
-class Lab(contextlib.ExitStack):
+class Testbed(contextlib.ExitStack):
     def __init__(self, narfs: Path, rounds: int = 1) -> None:
         super().__init__()
         self.narfs = narfs
@@ -124,7 +124,7 @@ class Lab(contextlib.ExitStack):
     def keep_running(
         self, *argv: object, ready: Callable[[], object], env: Mapping[str, str] | None = None
     ) -> None:
-        """Runs a server until the lab closes. `restarts[-1]` then kills it and starts it anew."""
+        """Runs a server until the testbed closes. `restarts[-1]` then kills it and starts it anew."""
         running = self.enter_context(contextlib.ExitStack())
         process = running.enter_context(self.server(*argv, ready=ready, env=env))
 
