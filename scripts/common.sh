@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by the shell scripts: where things are, and how to fail.
+# The shell scripts source this file for their shared paths and functions.
 
 repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 export NARFS_DEV=${NARFS_DEV:-${XDG_CACHE_HOME:-$HOME/.cache}/narfs-dev}
@@ -15,7 +15,7 @@ step() {
   printf '\n== %s\n' "$*"
 }
 
-# Builds the release binary and prints its path.
+# This function builds the release binary and prints its path.
 build_narfs() {
   (cd "$repo" && cargo build --release --locked --bin narfs >&2 &&
     realpath "${CARGO_TARGET_DIR:-target}/release/narfs")

@@ -1,4 +1,4 @@
-"""The benchmarks. A group is a function that yields the rows of one table."""
+"""A benchmark group is a function that yields the rows of one table."""
 
 from collections.abc import Callable, Iterator
 

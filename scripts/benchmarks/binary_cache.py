@@ -1,4 +1,4 @@
-"""Fetching from an ordinary binary cache."""
+"""These benchmarks fetch from an ordinary binary cache."""
 
 import os
 from collections.abc import Iterator
@@ -16,13 +16,13 @@ from .timing import cold_prefetch, medians, timed
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """an empty cache and a binary cache over HTTP, against `nix-store -r` and `xz -d`"""
+    """Compares cold fetches from a binary cache over HTTP with `nix-store -r` and `xz -d`."""
     port = nginx(testbed, testbed.corpus.folder / "cache-zstd")
     prefetch = partial(cold_prefetch, testbed, *source_flags(testbed, url(port)))
-    prefetch()  # brings the source into the page cache for both
+    prefetch()  # This run brings the source into the page cache.
     ours, theirs = medians(testbed.rounds, prefetch, partial(substitute, testbed, url(port)))
     yield speedup("`prefetch --closure` on loopback, zstd", ours, theirs, at_least(1.5))
-    # At 100 Mbit/s the link alone sets Nix's time, so one run tells it.
+    # At 100 Mbit/s the link alone sets Nix's time, so one run is enough.
     yield from over_link(testbed, SlowLink(testbed, port, 1000), testbed.rounds, 3.5)
     yield from over_link(testbed, SlowLink(testbed, port, 100), 1, 6.5)
     yield large_xz(testbed)
@@ -38,7 +38,7 @@ def large_xz(testbed: Testbed) -> Row:
     tree = testbed.corpus.files / Path(testbed.corpus.paths["gcc"]).name
 
     def build(folder: Path) -> None:
-        # Added anew, it has no references that would need compressing too.
+        # The tree is added as a new path, so that it has no references to compress.
         root = testbed.folder("store")
         added = testbed.run("nix", "store", "add-path", "--store", root, "--name", "gcc", tree)
         cache = f"file://{folder}?compression=xz&secret-key={testbed.corpus.folder}/key.sec"

@@ -1,11 +1,11 @@
-"""Draws the README's chart from the tables that a run printed."""
+"""This module draws the README's chart from the tables that a run printed."""
 
 import re
 
 from harness.testbed import Failure
 
 WORKLOADS = ("jq", "python", "git", "gcc")
-# A bar's label and colour, and the table, row and column that hold its time.
+# Each bar has a label, a colour, and the table, row and column that hold its time.
 BARS = (
     ("Nix, fetching the whole environment", "#8c959f", "http", "100 Mbit/s", 1),
     ("narfs, ordinary cache", "#54aeff", "http", "100 Mbit/s", 0),

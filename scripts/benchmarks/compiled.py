@@ -1,4 +1,4 @@
-"""Builds the small programs of programs/, for loops where Python's own time would show."""
+"""This module builds the programs in programs/, which run loops that Python would slow down."""
 
 import subprocess
 from pathlib import Path

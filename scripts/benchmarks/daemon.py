@@ -1,4 +1,4 @@
-"""Fetching from a Nix daemon."""
+"""These benchmarks fetch from a Nix daemon."""
 
 import os
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from .timing import cold_prefetch, cold_start, expect_corpus, medians, run_workl
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """an empty cache and a Nix daemon, against `nix copy`"""
+    """Compares cold fetches from a Nix daemon with `nix copy`."""
     corpus = testbed.corpus
     piped = piped_daemon(corpus.root)
     sources = {
@@ -30,7 +30,8 @@ def measure(testbed: Testbed) -> Iterator[Row]:
         expect_corpus(testbed, root / "nix/store")
         return seconds
 
-    cold_prefetch(testbed, *sources["unix://"])  # brings the source into the page cache for both
+    # A first run brings the source into the page cache.
+    cold_prefetch(testbed, *sources["unix://"])
     prefetches = (partial(cold_prefetch, testbed, *flags) for flags in sources.values())
     copy, *prefetched = medians(testbed.rounds, nix_copy, *prefetches)
 

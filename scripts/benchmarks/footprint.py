@@ -1,4 +1,4 @@
-"""Start-up time, memory and idle CPU."""
+"""These benchmarks measure the resources that a mount uses."""
 
 import os
 import time
@@ -18,7 +18,7 @@ IDLE_SECONDS = 5
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """start-up time, memory and idle CPU"""
+    """Measures start-up time, memory and idle CPU."""
     yield mount_ready(testbed, 10_000)
     yield big_fetch(testbed, 5 << 30)
     root, names = synthetic.many_entries(testbed, paths=100, folders=100, files=99)
@@ -65,7 +65,7 @@ def big_fetch(testbed: Testbed, size: int) -> Row:
 
 def idle(mount: Mount) -> Row:
     pids = mount.pids()
-    time.sleep(1)  # lets the last request end
+    time.sleep(1)  # The last request needs time to end.
     before = sum(map(cpu_seconds, pids))
     time.sleep(IDLE_SECONDS)
     used = sum(map(cpu_seconds, pids)) - before

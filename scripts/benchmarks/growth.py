@@ -1,4 +1,4 @@
-"""Whether time and memory grow faster than the work."""
+"""These benchmarks show whether time and memory grow faster than the work."""
 
 import os
 import statistics
@@ -14,12 +14,12 @@ from .report import MIB, Row, at_most, number, time_ratio
 from .timing import timed
 from .walker import Walker
 
-# The seconds and narfs's peak bytes of each thing that was measured at one size.
+# This type maps each measurement at one size to its seconds and narfs's peak bytes.
 Costs = dict[str, tuple[float, int | None]]
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """ten times the usual size, against the usual size"""
+    """Compares ten times the usual size with the usual size."""
     yield from compare(testbed, closure, 1_000, "paths")
     yield from compare(testbed, full_cache, 10_000, "cached paths")
     yield from compare(testbed, one_folder, 100_000, "entries")

@@ -1,4 +1,4 @@
-"""SHA-256, which bounds every fetch."""
+"""This benchmark measures SHA-256, whose speed limits every fetch."""
 
 import hashlib
 import os
@@ -30,7 +30,7 @@ narfs-types = {{ path = "{repo}/types" }}
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """the checkout's SHA-256, against OpenSSL's"""
+    """Compares the checkout's SHA-256 with OpenSSL's."""
     data, file = os.urandom(MIB) * SIZE_MIB, testbed.path("data")
     file.write_bytes(data)
     digest = hashlib.sha256(data).hexdigest()

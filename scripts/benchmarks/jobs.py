@@ -1,4 +1,4 @@
-"""Short jobs on fresh machines."""
+"""These benchmarks measure short jobs on fresh machines."""
 
 import os
 import signal
@@ -18,7 +18,7 @@ KILLS = 20
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """`narfs run`, profiles, and the pause after a crash"""
+    """Measures `narfs run`, profiles, and the pause after a crash."""
     port = nginx(testbed, testbed.corpus.folder / "cache-zstd")
     flags = source_flags(testbed, url(port))
     yield run_overhead(testbed, flags)
@@ -44,7 +44,7 @@ def run_overhead(testbed: Testbed, flags: list[str]) -> Row:
 def pause_after_crash(testbed: Testbed, flags: list[str]) -> Row:
     cache = testbed.path("cache")
     prefetch(testbed, cache, testbed.corpus.env, *flags)
-    # Files that nothing has read yet, so that only a live worker can give their bytes.
+    # Nothing has read these files yet, so only a live worker can give their bytes.
     files = [f for f in testbed.corpus.files.glob("*/share/doc/*/copyright") if not f.is_symlink()]
     pauses = []
     with mounted(testbed, cache, *flags) as mount:

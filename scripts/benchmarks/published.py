@@ -1,4 +1,4 @@
-"""Caches that `narfs publish` wrote, against ordinary ones."""
+"""These benchmarks compare caches that `narfs publish` wrote with ordinary ones."""
 
 import os
 import random
@@ -20,7 +20,7 @@ from .walker import Walker
 
 
 def measure_writing(testbed: Testbed) -> Iterator[Row]:
-    """`narfs publish`, and the bytes that its readers download"""
+    """Measures `narfs publish`, and the bytes that its readers download."""
     corpus, daemon = testbed.corpus, nix_daemon(testbed, testbed.corpus.root)
     written: dict[str, Path] = {}
 
@@ -46,7 +46,7 @@ def measure_writing(testbed: Testbed) -> Iterator[Row]:
     size, plain_size = (size_of(written[tool]) for tool in ("narfs", "nix"))
     yield percentage("size of the cache", size, plain_size, at_most(110))
 
-    # What is read ahead depends on the link, so both are shown.
+    # What is read ahead depends on the link, so two link speeds are shown.
     ports = [nginx(testbed, written[tool]) for tool in ("narfs", "nix")]
     for mbit in (100, 1000):
         links = [SlowLink(testbed, port, mbit) for port in ports]
@@ -64,7 +64,7 @@ def measure_writing(testbed: Testbed) -> Iterator[Row]:
 
 
 def measure_reading(testbed: Testbed) -> Iterator[Row]:
-    """an empty cache and a published one, against `nix-store -r` and a plain cache"""
+    """Compares cold fetches from a published cache with `nix-store -r` and a plain cache."""
     folder = testbed.folder("published")
     publish(testbed, nix_daemon(testbed, testbed.corpus.root), testbed.corpus.env, folder)
     ports = [nginx(testbed, folder), nginx(testbed, testbed.corpus.folder / "cache-zstd")]
@@ -73,7 +73,8 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
         return cold_starts(testbed, lambda _: source_flags(testbed, link.url))
 
     link, plain = (SlowLink(testbed, port, 100) for port in ports)
-    nix = substitute(testbed, plain.url)  # the link alone sets this time, so one run tells it
+    # The link alone sets Nix's time, so one run is enough.
+    nix = substitute(testbed, plain.url)
     yield from gain(testbed, link.name, starts(link), nix, at_least(10))
     profiled = with_profiles(testbed, link.url)
     yield from gain(testbed, f"{link.name}, with a profile", profiled, nix, at_least(17))
@@ -116,7 +117,7 @@ def percentage(what: str, part: int, whole: int, target: Target | None) -> Row:
 
 
 def downloaded(testbed: Testbed, link: SlowLink, job: Callable[[Path], object]) -> int:
-    """The bytes that cross the link between mounting an empty cache and unmounting it."""
+    """Returns the bytes that cross the link while `job` runs on a mount with an empty cache."""
     before = link.carried()
     with mounted(testbed, testbed.path("cache"), *source_flags(testbed, link.url)) as mount:
         job(mount.point)
@@ -125,7 +126,7 @@ def downloaded(testbed: Testbed, link: SlowLink, job: Callable[[Path], object]) 
 
 def middle_of_big_file(testbed: Testbed, size: int) -> Row:
     def make(path: Path) -> None:
-        # Zeros would compress to nothing, and make any way of reading look frugal.
+        # Zeros would compress to nothing, so that even a full download would be small.
         generator = random.Random(0)
         with path.open("wb") as file:
             for _ in range(size // MIB):

@@ -1,4 +1,4 @@
-"""Figures, their targets, and the tables that show them."""
+"""This module formats figures and their targets as tables."""
 
 import itertools
 import operator

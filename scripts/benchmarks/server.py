@@ -1,4 +1,4 @@
-"""Serving the daemon protocol."""
+"""These benchmarks measure narfs as a server of the daemon protocol."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,7 +14,7 @@ from .timing import medians
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """`narfs serve` on a full cache, against nix-daemon"""
+    """Compares `narfs serve` on a full cache with nix-daemon."""
     client, cache, socket = (
         rust_program(testbed, "daemon_client"),
         testbed.path("cache"),

@@ -1,4 +1,4 @@
-"""Start-up gain: how much sooner a job on a fresh machine ends than with Nix."""
+"""The start-up gain is how much sooner a job on a fresh machine ends than with Nix."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -18,11 +18,11 @@ def source_flags(testbed: Testbed, url: str) -> list[str]:
 
 
 def substitute(testbed: Testbed, url: str) -> float:
-    """Seconds that `nix-store -r` takes to fetch the corpus into an empty store."""
+    """Returns the seconds that `nix-store -r` takes to fetch the corpus into an empty store."""
     root = testbed.folder("substituted")
     command = ["nix-store", "--store", root, "-r", testbed.corpus.env, "--substituters", url]
     command += ["--trusted-public-keys", testbed.corpus.key]
-    # Nix remembers narinfos there, and a fresh machine has none.
+    # Nix caches narinfos in XDG_CACHE_HOME, and a fresh machine has none.
     env = {"XDG_CACHE_HOME": str(testbed.folder("nix-cache"))}
     os.sync()
     seconds = timed(partial(testbed.run, *command, env=env))
@@ -31,14 +31,14 @@ def substitute(testbed: Testbed, url: str) -> float:
 
 
 def cold_starts(testbed: Testbed, flags: Callable[[str], list[str]]) -> dict[str, float]:
-    """The seconds of each workload from an empty cache; `flags` gives a workload's flags."""
+    """Times each workload from an empty cache, with the flags that `flags` returns for it."""
     names = testbed.corpus.workloads
     variants = (partial(cold_start, testbed, name, *flags(name)) for name in names)
     return dict(zip(names, medians(testbed.rounds, *variants), strict=True))
 
 
 def with_profiles(testbed: Testbed, url: str) -> dict[str, float]:
-    """`cold_starts`, each with a profile that an earlier run recorded."""
+    """Times each workload from an empty cache, with a profile that an earlier run recorded."""
     profiles: dict[str, Path] = {name: testbed.path("profile") for name in testbed.corpus.workloads}
     for name, profile in profiles.items():
         with mounted(

@@ -1,4 +1,4 @@
-"""Timed runs whose results are checked."""
+"""This module times runs and checks their results."""
 
 import os
 import statistics
@@ -17,7 +17,7 @@ def timed(action: Callable[..., object], *arguments: object) -> float:
 
 
 def medians(rounds: int, *variants: Callable[[], float]) -> list[float]:
-    """Runs the variants in turn, so that a slow spell of the machine hits them all."""
+    """Runs the variants in turn, so that changes in the machine's load affect them all."""
     samples = [[variant() for variant in variants] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*samples, strict=True)]
 
@@ -27,7 +27,7 @@ def run_workload(testbed: Testbed, store: Path, name: str) -> None:
 
 
 def cold_start(testbed: Testbed, workload: str, *flags: object) -> float:
-    """Seconds from `narfs mount` on an empty cache to the workload's output."""
+    """Returns the seconds from `narfs mount` on an empty cache to the workload's output."""
     cache = testbed.path("cache")
     os.sync()
     start = time.perf_counter()
@@ -39,7 +39,7 @@ def cold_start(testbed: Testbed, workload: str, *flags: object) -> float:
 
 
 def cold_prefetch(testbed: Testbed, *flags: object) -> float:
-    """Seconds to fetch the corpus into an empty cache."""
+    """Returns the seconds that it takes to fetch the corpus into an empty cache."""
     cache = testbed.path("cache")
     os.sync()
     seconds = timed(prefetch, testbed, cache, testbed.corpus.env, *flags)

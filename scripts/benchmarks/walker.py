@@ -1,4 +1,4 @@
-"""Runs walk.rs, and holds its results against the true store."""
+"""A walker runs walk.rs, and compares its results with those for the reference store."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Reading what is cached."""
+"""These benchmarks read paths that are already cached."""
 
 import os
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ SQUASHFS = {
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """a full cache, against the native store and squashfuse"""
+    """Compares a full cache with the native store and squashfuse."""
     native, cache = testbed.corpus.files, testbed.path("cache")
     source = ["--store", nix_daemon(testbed, testbed.corpus.root)]
     prefetch(testbed, cache, testbed.corpus.env, *source)
@@ -61,7 +61,7 @@ def measure(testbed: Testbed) -> Iterator[Row]:
 
 
 def time_in_sandbox(testbed: Testbed, store: Path, name: str) -> float:
-    """Timed from inside, since setting up the sandbox takes longer than jq."""
+    """Times a workload inside the sandbox, since setting the sandbox up takes longer than jq."""
     script = 'start=$EPOCHREALTIME; bash -c "$0"; echo "$start $EPOCHREALTIME"'
     command = testbed.corpus.sandbox(store, script, testbed.corpus.workloads[name])
     *output, start, end = testbed.run(*command).split()

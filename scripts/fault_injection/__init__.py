@@ -1,4 +1,4 @@
-"""The scenarios of scripts/torture. Each fills one row of its table."""
+"""Each scenario in this package fills one row of the table that scripts/torture prints."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +12,7 @@ from .tally import Tally
 
 Scenario = Callable[[Testbed, ReferenceStore, Tally, Random, float], None]
 
-# Each kind of source, and each kind of fault, at least once.
+# The short run has each kind of source and each kind of fault at least once.
 SHORT = (
     "daemon: failing source",
     "s3: failing source",

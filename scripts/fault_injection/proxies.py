@@ -1,4 +1,4 @@
-"""Proxies that stand between narfs and a real server, and misbehave."""
+"""These proxies inject faults between narfs and a real server."""
 
 import contextlib
 import http.client
@@ -11,7 +11,7 @@ from random import Random
 
 from .tally import Tally
 
-# Longer than the `--timeout` that narfs is given.
+# A stall lasts longer than the `--timeout` that narfs is given.
 STALL_SECONDS = 1.3
 FAULT_RATE = 0.25
 NAR_MAGIC = b"nix-archive-1"
@@ -21,7 +21,7 @@ RANGE_FAULTS = {"shifted range": 15, "false Content-Range": 15, "ignored range":
 
 
 class Proxy:
-    """Listens on loopback or a Unix socket, with a thread for each connection."""
+    """A proxy listens on loopback or a Unix socket, with a thread for each connection."""
 
     def __init__(self, listener: socket.socket, tally: Tally, generator: Random) -> None:
         self.listener = listener
@@ -52,7 +52,7 @@ class Proxy:
         raise NotImplementedError
 
     def drop_all(self) -> None:
-        """Every connection ends, and new ones do for a while."""
+        """Closes every connection, and refuses new ones for up to 0.1 s."""
         self.down_until = time.monotonic() + self.generator.uniform(0, 0.1)
         for connection in self.connections.copy():
             shut_down(connection)
@@ -110,7 +110,7 @@ class DaemonProxy(Proxy):
                 while data := daemon.recv(1 << 18):
                     if NAR_MAGIC in data:
                         in_nar.set()
-                    # A trusted daemon whose other answers were changed could truly say "absent".
+                    # Only NARs are corrupted, since another reply could become a valid "absent".
                     faults = STREAM_FAULTS if in_nar.is_set() else {"cut": 40, "stall": 1}
                     self.send(connection, data, self.draw_fault(faults, FAULT_RATE / 3))
             finally:
@@ -131,7 +131,7 @@ class HttpProxy(Proxy):
 
 
 class RequestHandler(BaseHTTPRequestHandler):
-    """The requests of one connection. The base class only parses them."""
+    """A handler forwards the requests of one connection. The base class only parses them."""
 
     protocol_version = "HTTP/1.1"
 
@@ -170,7 +170,7 @@ class RequestHandler(BaseHTTPRequestHandler):
             first, last, total = map(int, re.findall(r"\d+", headers["content-range"]))
             headers["content-range"] = f"bytes {first + 1}-{last + 1}/{total + 1}"
         elif fault == "ignored range":
-            # Anonymous, since a signature would cover the range.
+            # This request is unsigned, since the client's signature covers the range.
             self.upstream.request("GET", self.path)
             whole = self.upstream.getresponse()
             status, body = whole.status, whole.read()

@@ -1,4 +1,4 @@
-"""Threads that read through mounts, and hold each answer against the reference."""
+"""Reader threads compare what mounts return with the reference store."""
 
 import contextlib
 import errno
@@ -23,7 +23,7 @@ class Readers:
         self.reference, self.tally, self.mounts = reference, tally, mounts
         self.names = list(reference.files)
         self.allowed_errors = {errno.EIO}
-        # Asked now, since a mount that hangs could not tell.
+        # The pids are read now, since a mount that hangs cannot report them.
         self.supervisors = [mount.status("supervisor_pid") for mount in mounts]
 
     def check(self, point: Path, name: Path, start: int = 0) -> None:
@@ -32,11 +32,11 @@ class Readers:
         try:
             siblings = sorted(entry.name for entry in (point / name.parent).iterdir())
             with (point / name).open("rb", buffering=0) as file:
-                # Otherwise the kernel would answer from its thread_generator cache.
+                # Dropping the cached pages makes the read reach narfs.
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
                 is_right = os.fstat(file.fileno()).st_size == len(expected)
                 at = file.seek(start)
-                # Piece by piece, so that bytes which come before an error are compared too.
+                # The file is read in pieces, so that the bytes before an error are compared too.
                 while is_right and (piece := file.read(1 << 18)):
                     is_right = piece == expected[at : at + len(piece)]
                     at += len(piece)
@@ -77,7 +77,7 @@ class Readers:
             self.join(threads)
 
     def read_everything(self) -> None:
-        """Once the faults have stopped, no error is allowed_errors."""
+        """Reads every file once, and counts any error as a violation."""
 
         def read() -> None:
             for number, folder in enumerate(self.reference.folders):

@@ -1,4 +1,4 @@
-"""Scenarios in which programs read from mounts. The cache is always a tenth of what they read."""
+"""In these scenarios, programs read from mounts whose cache holds a tenth of the store."""
 
 import contextlib
 import os
@@ -21,13 +21,13 @@ from .tally import OTHER, Tally
 TICK_SECONDS = 0.02
 RUN_SECONDS = 4
 SAMPLE_SECONDS = 60
-# What an allocator and a connection pool may keep, without there being a leak.
+# An allocator and a connection pool may keep this much without leaking.
 MEMORY_SLACK_MIB = 24
 DESCRIPTOR_SLACK = 32
 
 
 def fault_ticks(source: Source, seconds: float) -> Iterator[None]:
-    """The source is faulty for as long as this runs."""
+    """Makes the source faulty for `seconds`, and yields once per tick."""
     source.set_faulty(True)
     end = time.monotonic() + seconds
     while time.monotonic() < end:
@@ -45,11 +45,11 @@ def mount_small_cache(
 
 
 def check_recovery(readers: Readers, cache: Path) -> None:
-    # A stall that began before the end is still a fault.
+    # A stall that began just before the faults ended may still be under way.
     time.sleep(0.3)
     readers.read_everything()
     bound, deadline = readers.reference.size // 10, time.monotonic() + 5
-    # Read-ahead may still be under way, and the rest is the folder's own few files.
+    # Read-ahead may still be under way. The 128 KiB allow for the folder's metadata.
     while (used := disk_use(cache)) > bound + (128 << 10) and time.monotonic() < deadline:
         time.sleep(0.1)
     if used > bound + (128 << 10):
@@ -72,7 +72,7 @@ def failing_source(
     generator: Random,
     seconds: float,
 ) -> None:
-    """One worker lives through it all, so that a leak shows from one stretch to the next."""
+    """One worker serves the whole row, so that a leak shows from one interval to the next."""
     source, cache = sources.start(kind, testbed, reference, tally, generator), testbed.path("cache")
     intervals = max(2, round(seconds / SAMPLE_SECONDS))
     memory: list[int] = []
@@ -106,7 +106,7 @@ def shared_cache(
     generator: Random,
     seconds: float,
 ) -> None:
-    """256 readers on four mounts of one cache. Each run ends as in a power cut."""
+    """256 readers use four mounts of one cache. Each run ends in kills and damaged files."""
     source, cache = sources.start(kind, testbed, reference, tally, generator), testbed.path("cache")
     runs = max(1, round(seconds / RUN_SECONDS))
     for run in range(runs + 1):
@@ -122,7 +122,7 @@ def shared_cache(
             with readers.running(256, generator):
                 for _ in fault_ticks(source, seconds / runs):
                     if time.monotonic() > next_kill:
-                        # `status` answers only once a worker is ready, so each dies at work.
+                        # `status` waits for a ready worker, so each is killed while it serves.
                         os.kill(generator.choice(mounts).status("pid"), signal.SIGKILL)
                         tally.fault("worker kill")
                         next_kill = time.monotonic() + generator.uniform(0, 0.4)
@@ -133,7 +133,7 @@ def shared_cache(
 
 
 def damage_cache(cache: Path, tally: Tally, generator: Random) -> None:
-    # Without its `format` file, a folder is rightly refused as somebody else's.
+    # The `format` file is spared, since narfs refuses a folder that lacks it.
     for file in sorted(f for f in cache.rglob("*") if f.is_file() and f.name != "format"):
         data, draw = file.read_bytes(), generator.random()
         if draw < 0.2:
@@ -153,7 +153,7 @@ def full_disk(
     generator: Random,
     seconds: float,
 ) -> None:
-    """Something else takes all the free space of the cache's disk, again and again."""
+    """Another file repeatedly takes all the free space of the cache's disk."""
     source, disk = sources.start(kind, testbed, reference, tally, generator), testbed.folder("disk")
     testbed.run("mount", "-t", "tmpfs", "-o", f"size={reference.size // 2},mode=755", "small", disk)
     testbed.callback(testbed.run, "umount", "--lazy", disk)

@@ -1,4 +1,4 @@
-"""The true store, against which every answer is held."""
+"""The reference store holds the files that a mount is expected to return."""
 
 from pathlib import Path
 from random import Random
@@ -8,13 +8,13 @@ from harness.testbed import Testbed
 
 NAME = "torture"
 PARTS = [f"tree-{n}" for n in range(80)]
-# With no compression, only narfs's own hash check stands between a changed byte and a reader.
+# In an uncompressed NAR, only narfs's own hash check can detect a changed byte.
 COMPRESSIONS = ("none", "zstd", "none", "xz")
 
 
 def make_tree(tree: Path) -> None:
     generator = Random(tree.name)
-    # A few are large enough to be read in part from a published cache.
+    # A few trees are large enough to be read in part from a published cache.
     is_large = int(tree.name.rpartition("-")[2]) % 16 == 0
     sizes = [0, *(int(2 ** generator.uniform(0, 17)) for _ in range(8))]
     for number, size in enumerate(sizes + [700_000] * 4 * is_large):

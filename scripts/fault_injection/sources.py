@@ -1,4 +1,4 @@
-"""Each kind of source, with its faults."""
+"""This module starts each kind of source and injects its faults."""
 
 import shutil
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What was injected, what worked, and which promises were broken."""
+"""A tally counts the faults, outcomes and violations of one row."""
 
 import threading
 from collections import Counter
@@ -24,7 +24,7 @@ class Tally:
             self.faults[kind] += 1
 
     def outcome(self, is_right: bool) -> None:
-        """An operation gave the right result, or an error that faults excuse."""
+        """Counts an operation that gave the right result or an allowed error."""
         with self.lock:
             self.right += is_right
             self.failed += not is_right

@@ -1,4 +1,4 @@
-"""Scenarios in which narfs is killed while it writes to a store. Nix judges what is left."""
+"""In these scenarios, narfs is killed while it writes to a store, which Nix then verifies."""
 
 import contextlib
 import subprocess
@@ -18,7 +18,7 @@ from .tally import LOST, WRONG, Tally
 
 
 class Target:
-    """An empty store: `url` is for narfs, and `direct` lets Nix see the same files."""
+    """A target is an empty store that narfs reaches at `url` and Nix reaches at `direct`."""
 
     def __init__(self, kind: str, testbed: Testbed, tally: Tally, generator: Random) -> None:
         self.testbed, self.tally = testbed, tally
@@ -41,7 +41,7 @@ class Target:
         return self.testbed.run("nix", *argv, "--store", self.direct, env=env)
 
     def verify(self) -> set[str]:
-        """The visible paths, each of which must be whole, signed, and have its references."""
+        """Returns the visible paths. Each must be whole and signed, and have its references."""
         trust = ["--sigs-needed", 1, "--trusted-public-keys", self.testbed.corpus.key]
         try:
             paths = self.nix("path-info", "--all").split()

@@ -1,1 +1,1 @@
-"""Runs narfs, Nix and their servers in a scratch folder, apart from the machine's own."""
+"""This package runs narfs, Nix and their servers in isolation from the machine's settings."""

@@ -1,4 +1,4 @@
-"""What make-corpus built."""
+"""This module describes the corpus that make-corpus built."""
 
 import json
 from pathlib import Path
@@ -16,11 +16,11 @@ class Corpus:
         self.key = (folder / "key.pub").read_text().strip()
 
     def names(self) -> list[str]:
-        """The file names of all its store paths, which is the closure of `env`."""
+        """Returns the file names of the store paths in the closure of `env`."""
         return sorted(Path(path).name for path in [self.env, *self.paths.values()])
 
     def sandbox(self, store: Path, script: str, *arguments: str) -> list[str]:
-        """A command line that runs `script` with nothing but `store`, as /nix/store."""
+        """Returns a command that runs `script` in a sandbox with only `store`, as /nix/store."""
         programs = f"{self.env}/bin"
         return [
             "bwrap", "--ro-bind", str(store), "/nix/store", "--dev", "/dev", "--proc", "/proc",

@@ -1,4 +1,4 @@
-"""A narfs mount, and what its processes cost."""
+"""This module mounts narfs and measures its processes."""
 
 import contextlib
 import json
@@ -24,7 +24,7 @@ class Mount:
         return [self.status("supervisor_pid"), self.status("pid")]
 
     def peak_memory(self) -> int:
-        """The peak resident bytes of supervisor and worker, added up."""
+        """Returns the sum of the supervisor's and the worker's peak resident bytes."""
         return sum(map(peak_memory, self.pids()))
 
 
@@ -48,5 +48,5 @@ def peak_memory(pid: int) -> int:
 
 
 def cpu_seconds(pid: int) -> float:
-    """From the process's CPU clock, which counts nanoseconds where /proc counts ticks."""
+    """Reads the process's CPU clock, which counts nanoseconds where /proc counts ticks."""
     return time.clock_gettime((~pid << 3) | 2)

@@ -1,4 +1,4 @@
-"""Servers for binary caches, and a slow link to them, all on loopback."""
+"""This module starts binary cache servers and slow links to them, all on loopback."""
 
 import os
 import socket
@@ -41,7 +41,7 @@ def url(port: int) -> str:
 def nginx(testbed: Testbed, root: Path) -> int:
     """Serves the folder until the testbed closes, and returns the port."""
     work, port = testbed.folder("nginx"), free_port()
-    # Root's nginx would otherwise hand its folders to nobody.
+    # When root runs nginx, it gives its folders to the user `nobody` by default.
     user = "user root;" if os.geteuid() == 0 else ""
     (work / "conf").write_text(NGINX_CONF.format(user=user, work=work, port=port, root=root))
     command = ["nginx", "-e", "stderr", "-p", work, "-c", work / "conf"]
@@ -64,7 +64,7 @@ def s3_url(port: int, bucket: str) -> str:
 
 
 class SlowLink:
-    """Stands before the server at `target` until the testbed closes."""
+    """A slow link proxies the server at port `target` until the testbed closes."""
 
     def __init__(self, testbed: Testbed, target: int, mbit: int, rtt_ms: int = 20) -> None:
         port = free_port()
@@ -76,5 +76,5 @@ class SlowLink:
         testbed.keep_running(*command, *shape, ready=lambda: listening(port))
 
     def carried(self) -> int:
-        """The bytes that the server has sent so far, headers included."""
+        """Returns the bytes that the server has sent so far, headers included."""
         return int(self.count.read_text())

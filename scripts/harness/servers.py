@@ -1,4 +1,4 @@
-"""Sources to fetch from, all on this machine."""
+"""This module provides local Nix daemons to fetch from."""
 
 import socket
 import tempfile

@@ -1,4 +1,4 @@
-"""Nix stores of extreme shapes. Each is built once and kept."""
+"""This module builds Nix stores of extreme shapes. Each store is built once and kept."""
 
 import hashlib
 import os
@@ -12,7 +12,7 @@ END_MARK = b"the end\n"
 
 
 def fixture(name: str, build: Callable[[Path], object]) -> Path:
-    """A folder that `build` fills on first use."""
+    """Returns a folder that `build` fills on first use."""
     folder = DEV / "fixtures" / name
     if not (folder / "ready").exists():
         if folder.exists():
@@ -33,12 +33,12 @@ def store_path(name: str) -> str:
 
 
 def strings(*words: bytes) -> bytes:
-    """Strings as NARs and the daemon protocol write them."""
+    """Encodes strings as NARs and the daemon protocol do."""
     return b"".join(len(w).to_bytes(8, "little") + w + bytes(-len(w) % 8) for w in words)
 
 
 def nar(path: Path) -> Iterator[bytes]:
-    """The NAR of a tree of folders and plain files."""
+    """Yields the NAR of a tree of folders and plain files."""
     yield strings(b"nix-archive-1")
     yield from nar_node(path)
 
@@ -63,7 +63,7 @@ def nar_node(path: Path) -> Iterator[bytes]:
 def store(
     testbed: Testbed, name: str, parts: Sequence[str], make: Callable[[Path], object]
 ) -> Path:
-    """A store with a path for each of `parts`, and one called `name` that refers to them all."""
+    """Returns a store with a path for each of `parts`, and a path `name` that refers to them."""
 
     def build(root: Path) -> None:
         files = root / "nix/store"
@@ -88,13 +88,13 @@ def store(
 
 
 def many_paths(testbed: Testbed, count: int) -> tuple[Path, str]:
-    """A store and its closure of `count` paths. Each but the top holds its own name."""
+    """Returns a store and the top of a `count`-path closure. Each other path holds its name."""
     name, parts = f"paths-{count}", [f"part-{n}" for n in range(count - 1)]
     return store(testbed, name, parts, lambda path: path.write_text(path.name)), store_path(name)
 
 
 def big_file(testbed: Testbed, size: int) -> tuple[Path, str]:
-    """A store and its path that is one file: zeros, then END_MARK."""
+    """Returns a store and a path in it, which is a file of zeros that ends in END_MARK."""
 
     def make(path: Path) -> None:
         with path.open("wb") as file:
@@ -105,13 +105,13 @@ def big_file(testbed: Testbed, size: int) -> tuple[Path, str]:
 
 
 def many_entries(testbed: Testbed, paths: int, folders: int, files: int) -> tuple[Path, list[str]]:
-    """A store and its `paths` trees, each of `folders` folders with `files` one-byte files."""
+    """Returns a store and its `paths` trees, each of `folders` folders of `files` tiny files."""
 
     def make(tree: Path) -> None:
         for folder in (tree / f"folder-{n}" for n in range(folders)):
             folder.mkdir(parents=True)
             for n in range(files):
-                # Hard links spare the disk an inode for each; ext4 allows 65,000 to a file.
+                # Hard links save inodes. On ext4, a file can have 65,000 of them.
                 if n % 50_000 == 0:
                     (original := folder / f"file-{n}").write_text("x")
                 else:

@@ -1,4 +1,4 @@
-"""A scratch folder, a clean environment, and processes that end with it."""
+"""A testbed owns a scratch folder, a clean environment and the processes started in it."""
 
 import contextlib
 import itertools
@@ -43,7 +43,7 @@ def wait_for(what: str, ready: Callable[[], object], seconds: float = 20) -> Non
 
 
 def remove(folder: Path) -> None:
-    # Nix's folders are read-only, and a mount that stayed must not be entered.
+    # Nix's folders are read-only, and a leftover mount must not be entered.
     writable = ["-xdev", "-type", "d", "!", "-perm", "-u+w", "-exec", "chmod", "u+w", "{}", "+"]
     subprocess.run(["find", folder, *writable], check=True)
     subprocess.run(["rm", "-rf", "--one-file-system", folder], check=True)
@@ -51,7 +51,7 @@ def remove(folder: Path) -> None:
 
 def prepare(binary: Path | None) -> Path:
     """Runs setup, and returns `binary` or else a fresh release build."""
-    # So that `kill` unwinds through the clean-up too.
+    # SIGTERM raises KeyboardInterrupt, so that the clean-up runs after a `kill` too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if subprocess.run([SCRIPTS / "setup"], stdout=sys.stderr).returncode:
         raise Failure("scripts/setup failed")
@@ -72,7 +72,7 @@ class Testbed(contextlib.ExitStack):
         self.corpus = Corpus(DEV / "corpus")
         self.serial = itertools.count()
         self.restarts: list[Callable[[], None]] = []
-        # Beside the corpus, so that caches and the native store are on one filesystem.
+        # The scratch folder is beside the corpus, so that both are on one filesystem.
         self.scratch = Path(tempfile.mkdtemp(prefix="run-", dir=DEV))
         self.callback(remove, self.scratch)
         home = self.folder("home")
@@ -87,7 +87,7 @@ class Testbed(contextlib.ExitStack):
         }
 
     def path(self, name: str) -> Path:
-        """A name that nothing has used yet."""
+        """Returns an unused path in the scratch folder."""
         return self.scratch / f"{next(self.serial)}-{name}"
 
     def folder(self, name: str) -> Path:
@@ -124,7 +124,7 @@ class Testbed(contextlib.ExitStack):
     def keep_running(
         self, *argv: object, ready: Callable[[], object], env: Mapping[str, str] | None = None
     ) -> None:
-        """Runs a server until the testbed closes. `restarts[-1]` then kills it and starts it anew."""
+        """Runs a server until the testbed closes. Calling `restarts[-1]` kills and restarts it."""
         running = self.enter_context(contextlib.ExitStack())
         process = running.enter_context(self.server(*argv, ready=ready, env=env))
 

@@ -1,5 +1,5 @@
-//! A minimal daemon client, the same for every server. Prints the seconds that it took, the number
-//! of queries or NAR bytes, and a checksum of the answers.
+//! This minimal daemon client measures every server in the same way. It prints the seconds that it
+//! took, the number of queries or NAR bytes, and a checksum of the answers.
 //!
 //!   daemon_client query|reconnect|nar|nar-sum SOCKET REPEATS STOREPATH...
 

@@ -1,5 +1,5 @@
-/* Preloaded into a program, this hides the processor's SHA instructions from it: the kernel
- * makes CPUID fault, and the handler answers in its place. For x86-64 with `cpuid_fault`. */
+/* This preloaded library hides the processor's SHA instructions from a program. The kernel
+ * makes CPUID fault, and a signal handler emulates it. This needs x86-64 with `cpuid_fault`. */
 #define _GNU_SOURCE
 #include <asm/prctl.h>
 #include <cpuid.h>
@@ -17,7 +17,7 @@ static void emulate_cpuid(int number, siginfo_t *info, void *context) {
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
     const unsigned char *instruction = (const unsigned char *)registers[REG_RIP];
     if (instruction[0] != 0x0f || instruction[1] != 0xa2) {
-        signal(number, SIG_DFL); /* a real fault, which now repeats and kills */
+        signal(number, SIG_DFL); /* A real fault now repeats and kills the program. */
         return;
     }
     unsigned leaf = registers[REG_RAX], subleaf = registers[REG_RCX], a, b, c, d;
@@ -32,7 +32,7 @@ static void emulate_cpuid(int number, siginfo_t *info, void *context) {
     registers[REG_RIP] += 2;
 }
 
-/* Linked with -z initfirst, since libcrypto asks the processor as it is loaded. */
+/* The library is linked with -z initfirst, since libcrypto runs CPUID as it is loaded. */
 __attribute__((constructor)) static void start(void) {
     struct sigaction action = {.sa_sigaction = emulate_cpuid, .sa_flags = SA_SIGINFO};
     if (sigaction(SIGSEGV, &action, NULL) || allow_cpuid(0)) {

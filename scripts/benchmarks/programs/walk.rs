@@ -1,4 +1,4 @@
-//! Walks trees and prints the seconds taken, then the entries, bytes and checksum seen.
+//! This program walks trees and prints the seconds taken, then the entries, bytes and checksum.
 //!
 //!   walk stat|head|read|sum ROOT NAME...
 //!
@@ -47,7 +47,7 @@ impl Walk {
         Ok(())
     }
 
-    /// Addition, since filesystems list a folder in different orders.
+    /// The hashes are added up, since filesystems list a folder in different orders.
     fn add_to_sum(&mut self, path: &Path, contents: &[u8]) {
         let mut hasher = DefaultHasher::new();
         hasher.write(path.as_os_str().as_bytes());
@@ -59,7 +59,7 @@ impl Walk {
 fn main() -> io::Result<()> {
     let mut arguments = std::env::args().skip(1);
     let mode = arguments.next().expect("a mode");
-    // Relative paths, so that a deeper root costs no more.
+    // Paths are relative, so that a deeper root costs no more.
     std::env::set_current_dir(arguments.next().expect("a root"))?;
     let mut walk = Walk { mode, buffer: vec![0; 128 << 10], entries: 0, bytes: 0, checksum: 0 };
     let start = Instant::now();
