@@ -6,11 +6,10 @@ from random import Random
 
 from harness.testbed import Testbed
 
-from . import reading, sources, writing
-from .reference import ReferenceStore
+from . import reading, scarcity, sources, writing
 from .tally import Tally
 
-Scenario = Callable[[Testbed, ReferenceStore, Tally, Random, float], None]
+Scenario = Callable[[Testbed, Tally, Random, float], None]
 
 # The short run has each kind of source and each kind of fault at least once.
 SHORT = (
@@ -19,6 +18,9 @@ SHORT = (
     "published: failing source",
     "http: crowd, kills, damage",
     "file: full disk",
+    "http: tight cache",
+    "http: few descriptors",
+    "http: dripping source",
     "file: killed uploads",
     "file: killed publishing",
 )
@@ -30,6 +32,9 @@ def scenarios() -> dict[str, Scenario]:
         found[f"{kind}: failing source"] = partial(reading.failing_source, kind)
         found[f"{kind}: crowd, kills, damage"] = partial(reading.shared_cache, kind)
         found[f"{kind}: full disk"] = partial(reading.full_disk, kind)
+    found["http: tight cache"] = scarcity.tight_cache
+    found["http: few descriptors"] = scarcity.few_descriptors
+    found["http: dripping source"] = scarcity.dripping_source
     for kind in ("file", "s3", "daemon"):
         found[f"{kind}: killed uploads"] = partial(writing.uploads, kind)
     for kind in ("file", "s3"):

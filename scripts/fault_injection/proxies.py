@@ -14,6 +14,7 @@ from .tally import Tally
 # A stall lasts longer than the `--timeout` that narfs is given.
 STALL_SECONDS = 1.3
 FAULT_RATE = 0.25
+DRIP_SECONDS = 1
 NAR_MAGIC = b"nix-archive-1"
 STREAM_FAULTS = {"cut": 20, "corruption": 20, "stall": 1}
 ANSWER_FAULTS = {"5xx": 10, "429": 5}
@@ -129,6 +130,39 @@ class HttpProxy(Proxy):
         with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.target)) as server:
             RequestHandler(connection, self, server).handle()
 
+    def send_body(
+        self, connection: socket.socket, path: str, body: bytes, fault: str | None
+    ) -> None:
+        self.send(connection, body, fault)
+
+
+class DrippingProxy(HttpProxy):
+    """This proxy sends the files whose URL path contains `pattern` at one byte a second.
+
+    The headers, and the first `fast_fraction` of each such file, are sent at full speed.
+    """
+
+    def __init__(
+        self, target: int, tally: Tally, generator: Random, pattern: str, fast_fraction: float
+    ) -> None:
+        self.pattern, self.fast_fraction = pattern, fast_fraction
+        self.has_dripped = False
+        super().__init__(target, tally, generator)
+
+    def send_body(
+        self, connection: socket.socket, path: str, body: bytes, fault: str | None
+    ) -> None:
+        if self.pattern not in path or not body:
+            connection.sendall(body)
+            return
+        self.has_dripped = True
+        self.tally.fault("dripping answer")
+        start = int(len(body) * self.fast_fraction)
+        connection.sendall(body[:start])
+        for at in range(start, len(body)):
+            connection.sendall(body[at : at + 1])
+            time.sleep(DRIP_SECONDS)
+
 
 class RequestHandler(BaseHTTPRequestHandler):
     """A handler forwards the requests of one connection. The base class only parses them."""
@@ -183,6 +217,6 @@ class RequestHandler(BaseHTTPRequestHandler):
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
-        self.proxy.send(self.connection, body, fault)
+        self.proxy.send_body(self.connection, self.path, body, fault)
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward

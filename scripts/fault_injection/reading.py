@@ -14,7 +14,7 @@ from harness.testbed import Testbed
 
 from . import sources
 from .readers import Readers
-from .reference import ReferenceStore
+from .reference import ReferenceStore, mixed_store
 from .sources import Source, damaged
 from .tally import OTHER, Tally
 
@@ -65,14 +65,10 @@ def disk_use(folder: Path) -> int:
 
 
 def failing_source(
-    kind: str,
-    testbed: Testbed,
-    reference: ReferenceStore,
-    tally: Tally,
-    generator: Random,
-    seconds: float,
+    kind: str, testbed: Testbed, tally: Tally, generator: Random, seconds: float
 ) -> None:
     """One worker serves the whole row, so that a leak shows from one interval to the next."""
+    reference = mixed_store(testbed)
     source, cache = sources.start(kind, testbed, reference, tally, generator), testbed.path("cache")
     intervals = max(2, round(seconds / SAMPLE_SECONDS))
     memory: list[int] = []
@@ -99,14 +95,10 @@ def failing_source(
 
 
 def shared_cache(
-    kind: str,
-    testbed: Testbed,
-    reference: ReferenceStore,
-    tally: Tally,
-    generator: Random,
-    seconds: float,
+    kind: str, testbed: Testbed, tally: Tally, generator: Random, seconds: float
 ) -> None:
     """256 readers use four mounts of one cache. Each run ends in kills and damaged files."""
+    reference = mixed_store(testbed)
     source, cache = sources.start(kind, testbed, reference, tally, generator), testbed.path("cache")
     runs = max(1, round(seconds / RUN_SECONDS))
     for run in range(runs + 1):
@@ -145,15 +137,9 @@ def damage_cache(cache: Path, tally: Tally, generator: Random) -> None:
             tally.fault(f"cache file {how}")
 
 
-def full_disk(
-    kind: str,
-    testbed: Testbed,
-    reference: ReferenceStore,
-    tally: Tally,
-    generator: Random,
-    seconds: float,
-) -> None:
+def full_disk(kind: str, testbed: Testbed, tally: Tally, generator: Random, seconds: float) -> None:
     """Another file repeatedly takes all the free space of the cache's disk."""
+    reference = mixed_store(testbed)
     source, disk = sources.start(kind, testbed, reference, tally, generator), testbed.folder("disk")
     testbed.run("mount", "-t", "tmpfs", "-o", f"size={reference.size // 2},mode=755", "small", disk)
     testbed.callback(testbed.run, "umount", "--lazy", disk)

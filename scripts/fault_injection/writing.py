@@ -12,7 +12,7 @@ from harness.servers import nix_daemon, socket_path
 from harness.testbed import Failure, Testbed
 
 from .readers import Readers
-from .reference import ReferenceStore
+from .reference import mixed_store
 from .sources import ProxiedSource, faulty_bucket, publish_command
 from .tally import LOST, WRONG, Tally
 
@@ -57,14 +57,7 @@ class Target:
         return set(paths)
 
 
-def uploads(
-    kind: str,
-    testbed: Testbed,
-    reference: ReferenceStore,
-    tally: Tally,
-    generator: Random,
-    seconds: float,
-) -> None:
+def uploads(kind: str, testbed: Testbed, tally: Tally, generator: Random, seconds: float) -> None:
     target, socket = Target(kind, testbed, tally, generator), socket_path(testbed)
     serve = [testbed.narfs, "serve", "--socket", socket, "--writable", "--store", target.url]
     serve += [
@@ -107,14 +100,10 @@ def uploads(
 
 
 def publishing(
-    kind: str,
-    testbed: Testbed,
-    reference: ReferenceStore,
-    tally: Tally,
-    generator: Random,
-    seconds: float,
+    kind: str, testbed: Testbed, tally: Tally, generator: Random, seconds: float
 ) -> None:
     """Each cache is published in attempts that are killed, then in one that must succeed."""
+    reference = mixed_store(testbed)
     daemon, end = nix_daemon(testbed, reference.root), time.monotonic() + seconds
     while time.monotonic() < end:
         target = Target(kind, testbed, tally, generator)

@@ -29,9 +29,12 @@ class Mount:
 
 
 @contextlib.contextmanager
-def mounted(testbed: Testbed, cache: Path, *flags: object) -> Iterator[Mount]:
+def mounted(
+    testbed: Testbed, cache: Path, *flags: object, descriptor_limit: int | None = None
+) -> Iterator[Mount]:
+    limit = ["prlimit", f"--nofile={descriptor_limit}"] if descriptor_limit else []
     point = testbed.folder("mnt")
-    testbed.run(testbed.narfs, "mount", point, "--daemon", "--cache-dir", cache, *flags)
+    testbed.run(*limit, testbed.narfs, "mount", point, "--daemon", "--cache-dir", cache, *flags)
     try:
         yield Mount(testbed, point)
     finally:
