@@ -1,7 +1,7 @@
 //! Fetches a store path once, verifies it, and keeps it on disk within a bound.
 //!
-//! This is the only place that applies the trust policy. A [`Cache`] hands out an [`Entry`] only
-//! for a path that is trusted and whole, and checks each block again as it is read.
+//! A [`Cache`] hands out an [`Entry`] only for a path that is trusted, and whose NAR or signed index
+//! has been verified. Each block is checked again as it is read.
 //!
 //! ```
 //! use narfs_cache::{Cache, CacheOptions, FetchError};
@@ -16,26 +16,29 @@
 //! # Ok(()) }
 //! ```
 
-mod cache;
-mod closure;
+mod blocking;
 mod disk;
 mod error;
-mod fetch;
-mod frames;
-mod housekeeping;
-mod infos;
-mod open_entries;
+mod failure;
+mod fetcher;
+mod front;
+mod local;
+mod options;
+mod policy;
 mod profile;
-mod reading;
-mod sources;
+mod resolver;
+mod scheduler;
 mod stats;
+mod tree;
 mod trust;
 mod verify;
 
-pub use cache::{Cache, CacheOptions, Wanted};
 pub use disk::{Entry, Shape, Summary};
 pub use error::{FetchError, FolderError};
-pub use housekeeping::Listed;
+pub use front::Cache;
+pub use local::{Listed, Spool};
+pub use options::{CacheOptions, Wanted};
 pub use profile::{Profile, Recorder};
 pub use stats::{DownloadStatus, ErrorRecord, SourceStatus, Status};
+pub use tree::{Tree, TreeOrigin};
 pub use verify::{Mismatch, NarCheck};

@@ -65,6 +65,11 @@ impl NarCheck {
         Ok(())
     }
 
+    /// The memory that the tree takes so far.
+    pub(crate) fn tree_len(&self) -> u64 {
+        self.index.index_len() as u64
+    }
+
     /// The index, which proves that all was in order.
     pub fn finish(self) -> Result<Index, Mismatch> {
         let (size, hash) = (self.index.nar_len(), self.hasher.finish());

@@ -13,6 +13,8 @@ use crate::{Composition, ConfigError};
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct ConfigFile {
     pub cache: CacheTable,
+    #[serde(deserialize_with = "size")]
+    pub memory: Option<u64>,
     pub trusted_public_keys: Option<Vec<PublicKey>>,
     pub require_sigs: Option<bool>,
     pub offline: Option<bool>,

@@ -6,7 +6,7 @@ use narfs_cache::{Cache, Recorder};
 use tokio::sync::oneshot;
 
 use crate::Connection;
-use crate::tree::{Callbacks, Tree};
+use crate::tree::{Callbacks, InodeTree};
 
 /// How a [`Session`] behaves.
 #[non_exhaustive]
@@ -49,7 +49,7 @@ impl Session {
         options: SessionOptions,
     ) -> io::Result<Self> {
         let use_resend = options.use_resend;
-        let tree = Arc::new(Tree::new(cache.clone(), connection.slots.try_clone()?, options)?);
+        let tree = Arc::new(InodeTree::new(cache.clone(), connection.slots.try_clone()?, options)?);
         let callbacks = Callbacks::new(tree.clone(), connection.device().try_clone_to_owned()?);
         let session = connection.attach(callbacks, use_resend)?;
         tree.root.connect(session.notifier());

@@ -96,6 +96,11 @@ impl IndexBuilder {
         self.parser.offset()
     }
 
+    /// The bytes that the index takes so far.
+    pub fn index_len(&self) -> usize {
+        (self.numbered.len() + self.pending.len()) * size_of::<Record>() + self.strings.len()
+    }
+
     /// The index, if the archive is whole.
     pub fn finish(mut self) -> Result<Index, Error> {
         self.parser.finish()?;
@@ -120,8 +125,7 @@ impl IndexBuilder {
             len: len.into(),
         });
         self.strings.extend_from_slice(name);
-        let nodes = self.numbered.len() + self.pending.len();
-        if nodes * size_of::<Record>() + self.strings.len() > MAX_INDEX_BYTES {
+        if self.index_len() > MAX_INDEX_BYTES {
             return Err(Error::TooManyEntries);
         }
         Ok(())

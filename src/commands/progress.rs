@@ -48,7 +48,7 @@ impl Progress {
 async fn follow_downloads(cache: Cache, bars: MultiProgress) {
     let mut shown = HashMap::new();
     loop {
-        let downloads = cache.status().downloads;
+        let downloads = cache.activity().downloads;
         // A bar that is dropped clears itself.
         shown.retain(|path, _| downloads.iter().any(|download| download.path == *path));
         for download in downloads {

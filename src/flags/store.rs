@@ -23,6 +23,9 @@ pub struct StoreFlags {
     /// The bound on the cache, such as 500M or 20GiB [default: 10GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache_size: Option<u64>,
+    /// The memory for downloads and trees [default: 512MiB, or a quarter of the cgroup's limit]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
     /// Accept paths that this key signed, in place of the configured keys (repeatable)
     #[arg(long = "trusted-public-key", value_name = "KEY")]
     trusted_public_keys: Vec<String>,
@@ -59,6 +62,7 @@ impl StoreFlags {
         flags.config = self.config.clone();
         flags.cache_dir = self.cache_dir.clone();
         flags.cache_size = self.cache_size;
+        flags.memory = self.memory;
         flags.no_check_sigs = self.no_check_sigs;
         flags.offline = self.offline;
         flags.timeout = self.timeout;

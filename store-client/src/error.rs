@@ -2,6 +2,8 @@ use std::fmt::Display;
 use std::io;
 use std::time::Duration;
 
+use rustix::io::Errno;
+
 /// Why a source could not answer. It never means that a path is absent, and holds no secret.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
@@ -9,12 +11,38 @@ pub struct StoreError {
     message: String,
     is_transient: bool,
     retry_after: Duration,
+    shortage: Option<Shortage>,
+}
+
+/// Something of this machine that ran out. A source that fails for it is not at fault.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Shortage {
+    /// File descriptors.
+    Descriptors,
+    /// Disk space, or a quota.
+    Space,
+}
+
+impl Shortage {
+    /// The shortage behind an error or any of its causes.
+    pub fn behind(error: &(dyn std::error::Error + 'static)) -> Option<Self> {
+        std::iter::successors(Some(error), |error| error.source()).find_map(|cause| {
+            let error = cause.downcast_ref::<io::Error>()?;
+            match (Errno::from_io_error(error), error.kind()) {
+                (Some(Errno::MFILE | Errno::NFILE), _) => Some(Self::Descriptors),
+                (_, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => Some(Self::Space),
+                _ => Self::behind(error.get_ref()?),
+            }
+        })
+    }
 }
 
 impl StoreError {
     /// A failure that may be over in a moment.
     pub fn transient(message: impl Display) -> Self {
-        Self { message: message.to_string(), is_transient: true, retry_after: Duration::ZERO }
+        let message = message.to_string();
+        Self { message, is_transient: true, retry_after: Duration::ZERO, shortage: None }
     }
 
     /// A failure that would only repeat itself.
@@ -22,7 +50,7 @@ impl StoreError {
         Self { is_transient: false, ..Self::transient(message) }
     }
 
-    /// The same failure, from a source that asks for a pause before the next try.
+    /// Notes that the source asks for a pause before the next try.
     pub fn with_retry_after(self, retry_after: Duration) -> Self {
         Self { retry_after, ..self }
     }
@@ -37,7 +65,17 @@ impl StoreError {
         self.is_transient
     }
 
-    /// The same failure, with what was being done in front.
+    /// What ran out on this machine, if that is the cause.
+    pub fn shortage(&self) -> Option<Shortage> {
+        self.shortage
+    }
+
+    /// Notes the shortage behind `cause`, if there is one.
+    pub(crate) fn caused_by(self, cause: &(dyn std::error::Error + 'static)) -> Self {
+        Self { shortage: Shortage::behind(cause), ..self }
+    }
+
+    /// Puts what was being done in front of the message.
     pub fn context(self, doing: impl Display) -> Self {
         Self { message: format!("{doing}: {}", self.message), ..self }
     }
@@ -45,7 +83,7 @@ impl StoreError {
 
 impl From<io::Error> for StoreError {
     fn from(error: io::Error) -> Self {
-        error.downcast().unwrap_or_else(Self::permanent)
+        error.downcast().unwrap_or_else(|error| Self::permanent(&error).caused_by(&error))
     }
 }
 

@@ -17,6 +17,7 @@
 //! # }
 //! ```
 
+mod backoff;
 mod binary_cache;
 mod composite;
 mod daemon;
@@ -27,12 +28,15 @@ mod nar_file;
 mod source;
 mod store;
 
+pub use backoff::{Backoff, Cooldown};
 pub use binary_cache::{BinaryCache, Compression, Frame, FrameTable, SignedIndex, StagedNar};
 pub use composite::{Chain, Combined};
 pub use daemon::{Daemon, DaemonAddress, SshOptions};
-pub use error::StoreError;
+pub use error::{Shortage, StoreError};
 pub use files::{HttpOptions, Netrc, S3Options};
 pub use memory::Memory;
 pub use nar_file::{FilePart, NarFile, nar_chunks, nar_stream};
-pub use source::{LocalNeed, Meter, NarStream, Offer, Source, SourceOptions, Writer};
+pub use source::{
+    FileAccess, LocalNeed, MemoryBudget, Meter, NarStream, Offer, Source, SourceOptions, Writer,
+};
 pub use store::{Route, Store};

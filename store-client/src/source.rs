@@ -1,4 +1,5 @@
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -26,7 +27,17 @@ pub trait Source: Send + Sync + 'static {
     /// The NAR of one of its offers. Bytes are counted on `meter` as they cross the link.
     async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError>;
 
-    /// Whether its word counts without a signature.
+    /// Gives the NAR as [`nar`](Self::nar) does, and asks `memory` before each large allocation.
+    async fn nar_within(
+        &self,
+        offer: &Offer,
+        meter: Meter,
+        _memory: Arc<dyn MemoryBudget>,
+    ) -> Result<NarStream, StoreError> {
+        self.nar(offer, meter).await
+    }
+
+    /// Whether the paths that it offers are accepted without a signature.
     fn is_trusted(&self) -> bool {
         false
     }
@@ -46,7 +57,12 @@ pub trait Source: Send + Sync + 'static {
         None
     }
 
-    /// Itself, if it is a binary cache, which can be published to and read in part.
+    /// The way to its side files and to ranges of its NARs, which lets a path be read in part.
+    fn file_access(&self) -> Option<&dyn FileAccess> {
+        self.binary_cache().map(|cache| cache as _)
+    }
+
+    /// The source as a binary cache, which can be published to, if it is one.
     fn binary_cache(&self) -> Option<&BinaryCache> {
         None
     }
@@ -55,6 +71,30 @@ pub trait Source: Send + Sync + 'static {
     async fn local_needs(&self) -> Vec<LocalNeed> {
         Vec::new()
     }
+}
+
+/// The files of a source, by the names that its narinfos give them.
+#[async_trait]
+pub trait FileAccess: Send + Sync {
+    /// A file that describes a NAR, such as its index. `None` if there is no such file.
+    ///
+    /// A file of more than `limit` bytes is an error.
+    async fn side_file(
+        &self,
+        name: &str,
+        limit: usize,
+        meter: &Meter,
+    ) -> Result<Option<Bytes>, StoreError>;
+
+    /// The stored bytes of a file from `range.start` on. `None` if the range was not honoured.
+    async fn range(&self, name: &str, range: Range<u64>) -> Result<Option<NarStream>, StoreError>;
+}
+
+/// The memory that one download may take.
+#[async_trait]
+pub trait MemoryBudget: Send + Sync + 'static {
+    /// Waits until the download may take `bytes` more. They count until the budget is dropped.
+    async fn reserve(&self, bytes: u64);
 }
 
 /// Adds to a source. A call returns only once the source holds the change durably.
@@ -66,7 +106,7 @@ pub trait Writer: Send + Sync {
     /// Adds a path. The caller has checked `nar` against `info`.
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError>;
 
-    /// The same, even if the source has the path and would otherwise leave it alone.
+    /// Adds a path even if the source has it already.
     async fn replace(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
         self.add(info, nar).await
     }
@@ -112,7 +152,7 @@ pub enum LocalNeed {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct SourceOptions {
-    /// Whether its word counts without a signature. By default only a local daemon's does.
+    /// Whether its paths are accepted without a signature. By default only a local daemon's are.
     pub trusted: Option<bool>,
     /// Its place in a chain, if the source is not to say.
     pub priority: Option<i64>,
@@ -128,16 +168,30 @@ impl Default for SourceOptions {
 
 /// A shared count of bytes.
 #[derive(Debug, Clone, Default)]
-pub struct Meter(Arc<AtomicU64>);
+pub struct Meter(Arc<Count>);
+
+#[derive(Debug, Default)]
+struct Count {
+    bytes: AtomicU64,
+    total: Option<Meter>,
+}
 
 impl Meter {
+    /// A new count, whose bytes are added to this one too.
+    pub fn part(&self) -> Self {
+        Self(Arc::new(Count { bytes: 0.into(), total: Some(self.clone()) }))
+    }
+
     /// Counts `bytes` more.
     pub fn add(&self, bytes: usize) {
-        self.0.fetch_add(bytes as u64, Ordering::Relaxed);
+        self.0.bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+        if let Some(total) = &self.0.total {
+            total.add(bytes);
+        }
     }
 
     /// The count so far.
     pub fn get(&self) -> u64 {
-        self.0.load(Ordering::Relaxed)
+        self.0.bytes.load(Ordering::Relaxed)
     }
 }

@@ -48,11 +48,10 @@ impl FullCache {
         let (holds, hash) = (format!("{}/holds", self.lab.cache_dir()), self.paths[0].hash());
         wait_until("the mount lists the path as held", || {
             let mut files = self.lab.list(&holds).into_iter();
-            std::env::var("SKIP_HOLDS").is_ok()
-                || files.any(|name| {
-                    let bytes = fs::read(format!("{holds}/{name}")).unwrap_or_default();
-                    String::from_utf8_lossy(&bytes).contains(hash.as_str())
-                })
+            files.any(|name| {
+                let bytes = fs::read(format!("{holds}/{name}")).unwrap_or_default();
+                String::from_utf8_lossy(&bytes).contains(hash.as_str())
+            })
         });
     }
 

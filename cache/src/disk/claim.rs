@@ -1,13 +1,14 @@
 use std::fs::{self, File, TryLockError};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::SystemTime;
 
 use narfs_types::StorePathHash;
 
 use super::Folder;
-use super::folder::{names, open_shared, with_room};
+use super::folder::{names, with_room};
+use super::locks::is_holder_stopped;
 
 /// The right to download one path, and the file to put it in. Dropping it removes the file.
 #[derive(Debug)]
@@ -18,14 +19,30 @@ pub struct Claim {
     _is_held: Arc<PathBuf>,
 }
 
+/// Another process's download of a path.
+pub struct Rival {
+    /// What it has written so far.
+    pub bytes: u64,
+    pub is_stopped: bool,
+}
+
 impl Folder {
-    /// Claims a path, or says when the process that has the claim last wrote.
+    /// Claims a path, unless another download has the claim.
     pub fn try_claim(
         &self,
         hash: StorePathHash,
         make_room: &dyn Fn() -> bool,
-    ) -> io::Result<Result<Claim, SystemTime>> {
+    ) -> io::Result<Option<Claim>> {
         self.try_claim_name(hash.as_str(), make_room)
+    }
+
+    /// The download that has the claim, if any. Reading the table of locks is slow, so the caller
+    /// says whether to find out if it is stopped.
+    pub fn rival(&self, hash: StorePathHash, checks_state: bool) -> Option<Rival> {
+        let file = File::open(self.dir().join("tmp").join(hash.as_str())).ok()?;
+        file.try_lock_shared().err()?;
+        let bytes = file.metadata().ok()?.blocks() * 512;
+        Some(Rival { bytes, is_stopped: checks_state && is_holder_stopped(&file) })
     }
 
     /// A claim that nobody else knows of, for when the holder of the real one is stuck.
@@ -35,7 +52,7 @@ impl Folder {
         make_room: &dyn Fn() -> bool,
     ) -> io::Result<Claim> {
         loop {
-            if let Ok(claim) =
+            if let Some(claim) =
                 self.try_claim_name(&format!("{hash}.{:x}", fastrand::u64(..)), make_room)?
             {
                 return Ok(claim);
@@ -80,18 +97,14 @@ impl Folder {
         &self,
         name: &str,
         make_room: &dyn Fn() -> bool,
-    ) -> io::Result<Result<Claim, SystemTime>> {
-        let path = self.dir().join("tmp").join(name);
+    ) -> io::Result<Option<Claim>> {
         loop {
-            let file = with_room(make_room, || {
-                open_shared(&path)
-                    .or_else(|error| self.restore_after(error).and_then(|()| open_shared(&path)))
-            })?;
+            let (file, path) = with_room(make_room, || self.create_in("tmp", name))?;
             match file.try_lock() {
                 // The last holder may have renamed or removed it between our open and our lock.
                 Ok(()) if !names(&path, &file) => {}
-                Ok(()) => return Ok(Ok(self.hold(file, path))),
-                Err(TryLockError::WouldBlock) => return Ok(Err(file.metadata()?.modified()?)),
+                Ok(()) => return Ok(Some(self.hold(file, path))),
+                Err(TryLockError::WouldBlock) => return Ok(None),
                 Err(TryLockError::Error(error)) => return Err(error),
             }
         }

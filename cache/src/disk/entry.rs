@@ -1,7 +1,9 @@
 use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
@@ -9,11 +11,12 @@ use bytes::Bytes;
 use narfs_nar::Index;
 use narfs_store_client::{NarFile, nar_chunks};
 use narfs_types::PathInfo;
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::fs::{Access, AtFlags, CWD, OFlags};
+use rustix::io::ReadWriteFlags;
 
-use super::Partial;
 use super::layout::{self, BLOCK_LEN, SUM_LEN, Summary, Tail};
-use crate::NarCheck;
+use super::partial::Partial;
+use crate::{NarCheck, Tree, TreeOrigin};
 
 /// About what a node takes in a NAR, beside its contents.
 const NAR_BYTES_FOR_A_NODE: u64 = 200;
@@ -23,7 +26,7 @@ const NAR_BYTES_FOR_A_NODE: u64 = 200;
 pub struct Entry {
     pub(super) file: File,
     summary: Summary,
-    index: Index,
+    tree: Arc<Tree>,
     frames: Option<Partial>,
     /// When its use was last noted on disk, in seconds since 1970.
     touched_at: AtomicU64,
@@ -38,7 +41,9 @@ impl Entry {
             .as_ref()
             .map(|proof| Partial::load(&file, proof, summary.info.nar_size))
             .transpose()?;
-        Ok(Self { file, summary, index, frames, touched_at: 0.into(), served: 0.into() })
+        let origin = if frames.is_some() { TreeOrigin::SignedIndex } else { TreeOrigin::Nar };
+        let tree = Arc::new(Tree::new(index, origin));
+        Ok(Self { file, summary, tree, frames, touched_at: 0.into(), served: 0.into() })
     }
 
     pub(super) fn load(file: File) -> io::Result<Self> {
@@ -58,8 +63,13 @@ impl Entry {
     }
 
     /// Its tree.
+    pub fn tree(&self) -> &Arc<Tree> {
+        &self.tree
+    }
+
+    /// The nodes of its tree.
     pub fn index(&self) -> &Index {
-        &self.index
+        self.tree.index()
     }
 
     /// Bytes of the NAR, if the kernel has them in memory and they are sound.
@@ -70,10 +80,23 @@ impl Entry {
             let vectors = &mut [IoSliceMut::new(bytes)];
             match rustix::io::preadv2(&self.file, vectors, offset, ReadWriteFlags::NOWAIT) {
                 Ok(len) if len == bytes.len() => Ok(()),
-                Err(Errno::OPNOTSUPP) => self.file.read_exact_at(bytes, offset),
                 _ => Err(io::ErrorKind::WouldBlock.into()),
             }
         };
+        self.serve(range, buffer, read)
+    }
+
+    /// The same, but waits for the disk, and so also works on tmpfs and overlayfs. Blocks.
+    pub fn read_stored<'a>(&self, range: Range<u64>, buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+        self.serve(range, buffer, |bytes, offset| self.file.read_exact_at(bytes, offset))
+    }
+
+    fn serve<'a>(
+        &self,
+        range: Range<u64>,
+        buffer: &'a mut Vec<u8>,
+        read: impl Fn(&mut [u8], u64) -> io::Result<()>,
+    ) -> Option<&'a [u8]> {
         let found = self.read_checked(range, buffer, read).ok()?;
         self.count_served(found.len());
         Some(&buffer[found])
@@ -130,16 +153,18 @@ impl Entry {
         self.frames().filter(|frames| !frames.is_complete())
     }
 
+    /// Whether frames can be added to it. Finding out does not copy it up from a lower layer.
     pub(crate) fn is_writable(&self) -> bool {
-        rustix::fs::fcntl_getfl(&self.file)
-            .is_ok_and(|flags| flags.contains(rustix::fs::OFlags::RDWR))
+        let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+        rustix::fs::fcntl_getfl(&self.file).is_ok_and(|flags| flags.contains(OFlags::RDWR))
+            || rustix::fs::accessat(CWD, path, Access::WRITE_OK, AtFlags::EACCESS).is_ok()
     }
 
     /// Checks all of the NAR against its hash, and the index against the NAR.
     pub(crate) fn check_whole(&self) -> io::Result<()> {
         let mut check = NarCheck::new(self.info(), None);
         nar_chunks(self).try_for_each(|chunk| check.push(&chunk?).map_err(io::Error::other))?;
-        let is_same = check.finish().map_err(io::Error::other)? == self.index;
+        let is_same = check.finish().map_err(io::Error::other)? == *self.index();
         is_same.then_some(()).ok_or_else(|| io::Error::other("its index is not that of its NAR"))
     }
 
@@ -154,22 +179,15 @@ impl Entry {
         })
     }
 
-    /// Notes a use, for eviction's sake, at most once a second.
-    pub(crate) fn touch(&self) {
-        let now = SystemTime::now();
-        let seconds = now.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs());
-        if self.touched_at.swap(seconds, Ordering::Relaxed) != seconds {
-            // A read-only folder evicts nothing, so it need not know.
-            let _ = self.file.set_modified(now);
-        }
+    /// Whether a use is to be noted on disk now. That is so at most once a second.
+    pub(crate) fn is_due_for_touch(&self) -> bool {
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+        self.touched_at.swap(seconds, Ordering::Relaxed) != seconds
     }
 
-    pub(crate) fn memory_len(&self) -> usize {
-        let index: usize = self.index.as_parts().iter().map(|part| part.len()).sum();
-        index
-            + 1024
-            + 40 * self.frames().map_or(0, |frames| frames.table.count())
-            + 128 * self.info().references.len()
+    pub(crate) fn memory_len(&self) -> u64 {
+        let frames = self.frames().map_or(0, |frames| frames.table.count());
+        self.tree.memory_len() + (1024 + 40 * frames + 128 * self.info().references.len()) as u64
     }
 
     pub(crate) fn disk_len(&self) -> u64 {

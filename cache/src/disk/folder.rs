@@ -1,6 +1,5 @@
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Weak;
@@ -16,13 +15,29 @@ use crate::FolderError;
 const FORMAT: u64 = 1;
 const GROUP_WRITE: u32 = 0o020;
 const FORMAT_PREFIX: &str = "narfs-cache ";
-const OWN_NAMES: [&str; 6] = ["format", "usage", "paths", "tmp", "pins", "lost+found"];
+const OWN_NAMES: &[&str] = &[
+    "format",
+    "identity",
+    "usage",
+    "paths",
+    "used",
+    "tmp",
+    "pins",
+    "holds",
+    "outbox",
+    "lost+found",
+];
+const OVERLAYFS_MAGIC: u32 = 0x794c_7630;
 
 /// A cache folder, which other processes may be using too.
 #[derive(Debug)]
 pub struct Folder {
     dir: PathBuf,
     pub is_writable: bool,
+    /// Whether entries may lie in an overlay's lower layer, where any change copies a whole file.
+    pub(super) has_lower_layer: bool,
+    /// Orders this process's threads, so that only other processes contend for the usage lock.
+    pub(super) ledger_turn: Mutex<()>,
     /// The files of this process's downloads.
     pub(super) claims: Mutex<Vec<Weak<PathBuf>>>,
 }
@@ -65,23 +80,51 @@ impl Folder {
                     .map_err(failed)?;
             }
         }
-        Ok(Self { dir, is_writable, claims: Mutex::default() })
+        let has_lower_layer = is_writable && has_lower_layer(&dir);
+        let (ledger_turn, claims) = Default::default();
+        Ok(Self { dir, is_writable, has_lower_layer, ledger_turn, claims })
+    }
+
+    /// Opens or creates `part/name`, and `part` too if that is missing.
+    pub(super) fn create_in(&self, part: &str, name: &str) -> io::Result<(File, PathBuf)> {
+        let dir = self.dir.join(part);
+        let path = dir.join(name);
+        let file = open_shared(&path).or_else(|error| {
+            self.restore_after(error)?;
+            make_dir(&dir).map(|()| share_like_parent(&dir))?;
+            open_shared(&path)
+        })?;
+        Ok((file, path))
+    }
+
+    /// What `part` holds. A part that is missing holds nothing.
+    pub(super) fn list(&self, part: &str) -> io::Result<Vec<fs::DirEntry>> {
+        match fs::read_dir(self.dir.join(part)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            listing => listing?.collect(),
+        }
     }
 
     /// People delete `~/.cache` while things run, so a folder that is missing is set up again.
-    pub(super) fn restore_after(&self, error: io::Error) -> io::Result<()> {
+    pub fn restore_after(&self, error: io::Error) -> io::Result<()> {
         match error.kind() {
-            ErrorKind::NotFound if self.is_writable => {
-                Self::open(&self.dir).map(drop).map_err(io::Error::other)
-            }
+            ErrorKind::NotFound if self.is_writable => match Self::open(&self.dir) {
+                Ok(_) => Ok(()),
+                Err(FolderError::Io(_, error)) => Err(error),
+                Err(error) => Err(io::Error::other(error)),
+            },
             _ => Err(error),
         }
     }
 
     /// The most that one entry could take, were all others evicted.
     pub fn room_at_best(&self) -> io::Result<u64> {
+        Ok(self.usage()?.saturating_add(self.free_bytes()?))
+    }
+
+    pub fn free_bytes(&self) -> io::Result<u64> {
         let disk = rustix::fs::statvfs(&self.dir)?;
-        Ok(self.usage()?.saturating_add(disk.f_bavail.saturating_mul(disk.f_frsize)))
+        Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
     }
 
     pub fn dir(&self) -> &Path {
@@ -105,16 +148,7 @@ impl Folder {
     }
 
     pub fn load(file: &File, hash: StorePathHash) -> io::Result<Entry> {
-        let mut entry = Entry::load(file.try_clone()?)?;
-        // Only where it is needed, since under overlayfs it copies the file.
-        if entry.partial().is_some()
-            && let Ok(writable) = File::options()
-                .read(true)
-                .write(true)
-                .open(format!("/proc/self/fd/{}", file.as_raw_fd()))
-        {
-            entry.file = writable;
-        }
+        let entry = Entry::load(file.try_clone()?)?;
         check_name(entry.summary(), hash).map(|()| entry)
     }
 
@@ -124,12 +158,17 @@ impl Folder {
         check_name(&summary, hash).map(|()| summary)
     }
 
-    /// Notes a use of an entry that is not open. One that is not there needs no note.
-    pub fn touch(&self, hash: StorePathHash) {
-        if let Ok(Some(file)) = self.open_file(hash) {
-            let _ = file.set_modified(std::time::SystemTime::now());
-        }
+    pub fn contains(&self, hash: StorePathHash) -> bool {
+        self.entry_path(hash).exists()
     }
+}
+
+/// Overlayfs gives a directory one link once it is merged from two layers.
+fn has_lower_layer(dir: &Path) -> bool {
+    rustix::fs::statfs(dir).is_ok_and(|disk| disk.f_type as u32 == OVERLAYFS_MAGIC)
+        // This brings the directory, and none of its files, to the upper layer.
+        && super::last_use::set_to_now(dir).is_ok()
+        && fs::metadata(dir).is_ok_and(|metadata| metadata.nlink() == 1)
 }
 
 fn check_name(summary: &Summary, hash: StorePathHash) -> io::Result<()> {
@@ -149,12 +188,14 @@ fn make_dir(dir: &Path) -> io::Result<()> {
 
 /// In a folder that its owner has opened to a group, what we create is open to that group too.
 fn share_like_parent(path: &Path) {
-    let mode = |path: &Path| fs::metadata(path).map_or(0, |metadata| metadata.mode());
-    if path.parent().is_some_and(|parent| mode(parent) & GROUP_WRITE != 0)
-        && mode(path) & GROUP_WRITE == 0
+    let Some(Ok(parent)) = path.parent().map(fs::metadata) else { return };
+    if parent.mode() & GROUP_WRITE != 0
+        && let Ok(own) = fs::metadata(path)
+        && (own.mode() & GROUP_WRITE == 0 || own.gid() != parent.gid())
     {
-        // Only its creator can, and need.
-        let _ = fs::set_permissions(path, PermissionsExt::from_mode(mode(path) | GROUP_WRITE));
+        // Both calls fail for all but the file's creator, who has made them already.
+        let _ = std::os::unix::fs::chown(path, None, Some(parent.gid()));
+        let _ = fs::set_permissions(path, PermissionsExt::from_mode(own.mode() | GROUP_WRITE));
     }
 }
 

@@ -2,27 +2,38 @@
 //!
 //! ```text
 //! format         "narfs-cache 1"
+//! identity       tells the folder from a copy of it, whose holes and usage need an audit
 //! usage          the bytes that the entries take; its lock orders all changes to paths/
 //! paths/<hash>   one entry (see `layout`); its mtime is its last known use
+//! used/<hash>    stands in for that mtime where the entry's file must not be touched
 //! tmp/<hash>     a download under way; its lock says that the writer lives
 //! pins/<hash>    a pinned path, then the rest of its closure, one a line
+//! holds/<any>    the paths that one mount's kernel holds; its lock says that the mount lives
+//! outbox/<any>   a write-through that is not finished
 //! ```
 //!
-//! Nothing waits for `fsync`: checksums catch what a power cut damaged, when it is read.
+//! Only pins wait for `fsync`. Checksums catch what a power cut damaged, when it is read.
 
+mod audit;
 mod claim;
 mod entry;
 mod folder;
+mod holds;
+mod last_use;
 mod layout;
+mod locks;
+mod outbox;
 mod partial;
 mod pins;
 mod usage;
 mod writer;
 
-pub use claim::Claim;
+pub use claim::{Claim, Rival};
 pub use entry::Entry;
-pub use folder::Folder;
+pub use folder::{Folder, with_room};
+pub use holds::HoldsFile;
 pub use layout::{Shape, Summary};
-pub use partial::{IndexProof, Partial};
+pub use outbox::QueuedCopy;
+pub use partial::{FrameWriter, IndexProof};
 pub use usage::Stored;
 pub use writer::EntryWriter;

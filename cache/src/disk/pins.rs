@@ -11,6 +11,7 @@ impl Folder {
     pub fn pin(&self, root: &StorePath, closure: &[StorePath]) -> io::Result<()> {
         let rest = closure.iter().filter(|path| *path != root);
         let text: String = [root].into_iter().chain(rest).map(|path| format!("{path}\n")).collect();
+        fs::metadata(self.dir().join("pins")).map(drop).or_else(|it| self.restore_after(it))?;
         let mut builder = tempfile::Builder::new();
         let mut file = builder
             .permissions(fs::Permissions::from_mode(0o644))
@@ -32,8 +33,8 @@ impl Folder {
     /// Each pinned closure, its root first.
     pub fn pins(&self) -> io::Result<Vec<Vec<StorePath>>> {
         let mut pins = Vec::new();
-        for found in fs::read_dir(self.dir().join("pins")).into_iter().flatten() {
-            match fs::read(found?.path()) {
+        for found in self.list("pins")? {
+            match fs::read(found.path()) {
                 Ok(text) => {
                     pins.push(String::from_utf8_lossy(&text).lines().flat_map(str::parse).collect())
                 }

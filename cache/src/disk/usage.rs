@@ -6,12 +6,16 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::{Duration, Instant, SystemTime};
 
 use narfs_types::StorePathHash;
+use parking_lot::MutexGuard;
 
 use super::folder::{names, open_shared};
+use super::locks::is_holder_stopped;
 use super::{Claim, Entry, Folder};
 
-/// A process that was stopped while it held the lock must not stop all others.
-const LOCK_PATIENCE: Duration = Duration::from_secs(5);
+/// A holder of the lock loses it after this long, since it may be frozen where we cannot see it.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// A holder that runs is nearly always done sooner.
+const USUAL_WAIT: Duration = Duration::from_millis(5);
 const TOTAL_LEN: usize = 21;
 
 /// An entry's file, as a scan sees it.
@@ -28,18 +32,18 @@ pub struct Ledger<'a> {
     folder: &'a Folder,
     /// `None` on a disk too full to create it, where evicting must work all the more.
     file: Option<File>,
+    _turn: MutexGuard<'a, ()>,
 }
 
 impl Folder {
     pub fn scan(&self) -> io::Result<Vec<Stored>> {
-        let listing = match fs::read_dir(self.entries_dir()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            listing => listing?.collect::<io::Result<Vec<_>>>()?,
-        };
-        let stored = listing.into_iter().filter_map(|found| {
+        let (stamps, now) = (self.stamps()?, SystemTime::now());
+        let stored = self.list("paths")?.into_iter().filter_map(|found| {
             let (hash, metadata) =
                 (found.file_name().to_str()?.parse().ok()?, found.metadata().ok()?);
-            let (disk_len, used_at) = (metadata.blocks() * 512, metadata.modified().ok()?);
+            let (disk_len, modified) = (metadata.blocks() * 512, metadata.modified().ok()?);
+            let stamp = stamps.get(&hash).filter(|&&stamp| stamp > modified || modified > now);
+            let used_at = stamp.copied().unwrap_or(modified);
             Some(Stored { hash, inode: metadata.ino(), disk_len, used_at })
         });
         Ok(stored.collect())
@@ -55,15 +59,25 @@ impl Folder {
         }
     }
 
+    /// Takes the lock. If its holder is stopped, the file is replaced, and the total counted anew.
     pub fn ledger(&self) -> Ledger<'_> {
-        let file = open_shared(&self.dir().join("usage")).ok();
+        let (turn, path) = (self.ledger_turn.lock(), self.dir().join("usage"));
         let start = Instant::now();
-        while matches!(file.as_ref().map(File::try_lock), Some(Err(TryLockError::WouldBlock)))
-            && start.elapsed() < LOCK_PATIENCE
-        {
-            std::thread::sleep(Duration::from_micros(200).max(start.elapsed() / 8));
-        }
-        Ledger { folder: self, file }
+        let file = loop {
+            let Ok(file) = open_shared(&path) else { break None };
+            let waited = start.elapsed();
+            match file.try_lock() {
+                Ok(()) if !names(&path, &file) => {}
+                Ok(()) | Err(TryLockError::Error(_)) => break Some(file),
+                Err(_) if waited < USUAL_WAIT => std::thread::sleep(Duration::from_micros(200)),
+                Err(_) if waited < LONGEST_WAIT && !is_holder_stopped(&file) => {
+                    std::thread::sleep(waited / 4)
+                }
+                Err(_) if names(&path, &file) && fs::remove_file(&path).is_err() => break None,
+                Err(_) => {}
+            }
+        };
+        Ledger { folder: self, file, _turn: turn }
     }
 }
 
@@ -92,6 +106,7 @@ impl Ledger<'_> {
         let (path, total) = (self.folder.entry_path(hash), self.folder.usage()?);
         if names(&path, file) {
             fs::remove_file(path)?;
+            self.folder.remove_stamp(hash);
             self.set(total.saturating_sub(file.metadata()?.blocks() * 512));
         }
         Ok(())
@@ -101,28 +116,32 @@ impl Ledger<'_> {
         self.remove_file(entry.info().path.hash(), &entry.file)
     }
 
-    /// Removes entries in order of `rank`, then of last use, until `target(total)` bytes are left.
-    /// Those of no rank stay.
+    pub fn recount(&self) -> io::Result<()> {
+        self.evict(|_| Ok(Vec::new())).map(drop)
+    }
+
+    /// Scans the entries, and removes those that `choose` returns. Returns them, and the new total.
     pub fn evict(
         &self,
-        target: impl FnOnce(u64) -> u64,
-        rank: impl Fn(StorePathHash) -> Option<u8>,
-    ) -> io::Result<Vec<Stored>> {
+        choose: impl FnOnce(Vec<Stored>) -> io::Result<Vec<Stored>>,
+    ) -> io::Result<(Vec<Stored>, u64)> {
         let stored = self.folder.scan()?;
         let mut total: u64 = stored.iter().map(|stored| stored.disk_len).sum();
-        let target = target(total);
-        let mut ranked: Vec<_> =
-            stored.into_iter().filter_map(|it| Some((rank(it.hash)?, it))).collect();
-        ranked.sort_by_key(|(rank, stored)| (*rank, stored.used_at));
-        let mut evicted = Vec::new();
-        for (_, stored) in ranked {
-            if total > target && fs::remove_file(self.folder.entry_path(stored.hash)).is_ok() {
-                total -= stored.disk_len;
-                evicted.push(stored);
-            }
+        let mut evicted = choose(stored)?;
+        evicted.retain(|stored| {
+            self.is_still_held() && fs::remove_file(self.folder.entry_path(stored.hash)).is_ok()
+        });
+        for stored in &evicted {
+            self.folder.remove_stamp(stored.hash);
+            total -= stored.disk_len;
         }
         self.set(total);
-        Ok(evicted)
+        Ok((evicted, total))
+    }
+
+    /// If we were stopped and lost the lock, paths may have been pinned since we looked.
+    fn is_still_held(&self) -> bool {
+        self.file.as_ref().is_none_or(|file| names(&self.folder.dir().join("usage"), file))
     }
 
     fn set(&self, total: u64) {

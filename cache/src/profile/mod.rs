@@ -1,7 +1,6 @@
 //! What a job touched, in order, so that the next run can fetch it ahead of need.
 
 mod recorder;
-mod replay;
 
 use std::collections::HashMap;
 use std::ops::{Range, RangeInclusive};
@@ -46,6 +45,12 @@ impl Profile {
     /// The paths, in order of first touch.
     pub fn paths(&self) -> impl Iterator<Item = &StorePath> {
         self.paths.iter().map(|(path, _)| path)
+    }
+
+    /// The path of this number, and the bytes of its NAR that were read.
+    pub(crate) fn reads(&self, number: usize) -> (&StorePath, Vec<Range<u64>>) {
+        let (path, pieces) = &self.paths[number];
+        (path, byte_ranges(pieces))
     }
 }
 

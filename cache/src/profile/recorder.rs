@@ -58,20 +58,26 @@ impl Recorder {
         })))
     }
 
-    /// Notes that a path was used, and which bytes of its NAR were read, if any.
+    /// Whether a [`touch`](Self::touch) is sure to add nothing. Never waits.
+    pub fn has(&self, path: &StorePath, bytes: Range<u64>) -> bool {
+        let Some(log) = self.0.try_lock() else { return false };
+        log.seen.get(path).is_some_and(|seen| pieces(bytes).all(|piece| seen.contains(&piece)))
+    }
+
+    /// Notes that a path was used, and which bytes of its NAR were read, if any. Blocks.
     pub fn touch(&self, path: &StorePath, bytes: Range<u64>) {
-        let pieces = if bytes.is_empty() {
-            0..0
-        } else {
-            bytes.start / PIECE_LEN..bytes.end.div_ceil(PIECE_LEN)
-        };
         let mut log = self.0.lock();
-        if let Err(error) = log.add(path, pieces.flat_map(u32::try_from))
+        if let Err(error) = log.add(path, pieces(bytes))
             && !std::mem::replace(&mut log.has_failed, true)
         {
             tracing::error!("cannot record, so the profile will be incomplete: {error}");
         }
     }
+}
+
+fn pieces(bytes: Range<u64>) -> impl Iterator<Item = u32> {
+    let end = if bytes.is_empty() { 0 } else { bytes.end.div_ceil(PIECE_LEN) };
+    (bytes.start / PIECE_LEN..end).flat_map(u32::try_from)
 }
 
 impl Log {

@@ -27,9 +27,13 @@ impl Settings {
             );
         }
         row("cache.dir", &self.cache_dir.value.display(), &self.cache_dir.origin);
-        let size =
-            format!("{} ({})", self.cache_size.value, crate::format_size(self.cache_size.value));
-        row("cache.size", &size, &self.cache_size.origin);
+        for (name, size) in [("cache.size", &self.cache_size), ("memory", &self.memory)] {
+            row(
+                name,
+                &format!("{} ({})", size.value, crate::format_size(size.value)),
+                &size.origin,
+            );
+        }
         let keys: Vec<_> = self.keys.value.iter().map(PublicKey::to_string).collect();
         row("trusted-public-keys", &keys.join(" "), &self.keys.origin);
         row("require-sigs", &self.require_sigs.value, &self.require_sigs.origin);

@@ -81,6 +81,9 @@ impl Settings {
             )?
             .or(from_file!(file.cache.size))
             .unwrap_or(default(CacheOptions::DEFAULT_SIZE_LIMIT)),
+            memory: given(("--memory", flags.memory), "NARFS_MEMORY", crate::parse_size)?
+                .or(from_file!(file.memory))
+                .unwrap_or_else(|| default(CacheOptions::default_memory_limit())),
             offline: given(
                 ("--offline", flags.offline.then_some(true)),
                 "NARFS_OFFLINE",

@@ -69,6 +69,7 @@ pub struct Overrides {
     pub config: Option<String>,
     pub cache_dir: Option<String>,
     pub cache_size: Option<u64>,
+    pub memory: Option<u64>,
     pub trusted_public_keys: Vec<PublicKey>,
     pub no_check_sigs: bool,
     pub offline: bool,
@@ -85,6 +86,7 @@ pub struct Settings {
     named_stores: Composition,
     cache_dir: Setting<PathBuf>,
     cache_size: Setting<u64>,
+    memory: Setting<u64>,
     keys: Setting<Vec<PublicKey>>,
     require_sigs: Setting<bool>,
     offline: Setting<bool>,
@@ -102,6 +104,7 @@ impl Settings {
         policy.require_sigs = self.require_sigs.value;
         let mut options = CacheOptions::new(self.cache_dir.value.clone(), policy);
         (options.size_limit, options.timeout) = (self.cache_size.value, self.timeout.value);
+        options.memory_limit = self.memory.value;
         options.secret_key = secret_key;
         options
     }

@@ -3,7 +3,6 @@
 //! Everything is cached for ever, and what needs no answer gets ENOSYS, after which the kernel
 //! stops asking. That is why a warm file costs no upcall. fuser's defaults give most of those.
 
-use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::io;
@@ -20,14 +19,16 @@ use fuser::{
 use narfs_cache::Shape;
 use narfs_nar::NodeKind;
 use narfs_sys::{STATUS_IOCTL, STATUS_LEN};
+use narfs_types::StorePath;
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use tokio::runtime::Handle;
 
 use super::attributes::{BLOCK_SIZE, FOR_EVER};
-use super::listing::{list_directory, list_root};
-use super::patience::Caller;
-use super::{Place, ROOT, Tree, errno, lazily};
+use super::interrupts::Caller;
+use super::readdir::{list_directory, list_root};
+use super::reading::Read;
+use super::{InodeTree, OpenNode, ROOT};
 
 const NAME_MAX: usize = 255;
 /// Reads that wait for the network each take a place, and must not crowd out the others.
@@ -37,7 +38,7 @@ const MAX_BACKGROUND: u16 = 1024;
 const SPIN: Duration = Duration::from_micros(300);
 
 pub struct Callbacks {
-    tree: Arc<Tree>,
+    tree: Arc<InodeTree>,
     runtime: Handle,
     /// `None` on one processor, where spinning would only keep the caller from running.
     spin_on: Option<OwnedFd>,
@@ -47,7 +48,7 @@ pub struct Callbacks {
 }
 
 impl Callbacks {
-    pub fn new(tree: Arc<Tree>, device: OwnedFd) -> Self {
+    pub fn new(tree: Arc<InodeTree>, device: OwnedFd) -> Self {
         let has_spare_processor =
             std::thread::available_parallelism().is_ok_and(|count| count.get() > 1);
         let spin_on = has_spare_processor.then_some(device);
@@ -61,7 +62,7 @@ impl Callbacks {
     }
 
     /// Requests come in runs, and waking a sleeping thread costs several times an answer.
-    fn linger(&self) {
+    fn spin_for_next_request(&self) {
         let Some(device) = &self.spin_on else { return };
         let (start, at_once) = (Instant::now(), Timespec::default());
         while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&at_once))
@@ -72,43 +73,34 @@ impl Callbacks {
         }
     }
 
-    /// Calls `answer` with the inode's place: at once if its path is open, else after a fetch.
+    /// Calls `answer` with the inode's node: at once if its path is open, else after a fetch.
     fn at(
         &self,
         request: &Request,
         inode: INodeNo,
-        answer: impl FnOnce(&Tree, Result<Place, Errno>) + Send + 'static,
+        answer: impl FnOnce(&Arc<InodeTree>, Result<OpenNode, Errno>) + Send + 'static,
     ) {
         let Some((slot, number)) = self.tree.slots.locate(inode.0) else {
             return answer(&self.tree, Err(Errno::ESTALE));
         };
         self.tree.hold(&slot);
-        if let Some(entry) = self.tree.cache.peek(&slot.path, Some(slot.nar_hash)) {
-            answer(&self.tree, Ok(Place { slot, entry, number }));
-            return self.linger();
+        if let Some(open) = self.tree.peek(&slot, number) {
+            answer(&self.tree, Ok(open));
+            return self.spin_for_next_request();
         }
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
-        self.runtime.spawn(async move {
-            let wanted = lazily(slot.path.clone(), Some(slot.nar_hash));
-            // What was there once is never absent.
-            let entry = caller
-                .waits_for(async { tree.cache.fetch(wanted).await.map_err(|_| Errno::EIO) })
-                .await;
-            answer(&tree, entry.map(|entry| Place { slot, entry, number }));
-        });
+        self.runtime
+            .spawn(async move { answer(&tree, caller.waits_for(tree.open(slot, number)).await) });
     }
 
     /// An absent name gets an error and no cached entry, since the path may appear at any time.
     fn lookup_in_root(&self, request: &Request, name: &OsStr, reply: ReplyEntry) {
-        let Some(wanted) = self.tree.path_named(name).map(|path| self.tree.wanted(path)) else {
+        let Some(Ok(path)) = name.to_str().map(StorePath::from_base_name) else {
             return reply.error(Errno::ENOENT);
         };
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
         self.runtime.spawn(async move {
-            let entry = caller
-                .waits_for_lookup(async { tree.cache.fetch(wanted).await.map_err(errno) })
-                .await;
-            reply_entry(reply, entry.and_then(|entry| tree.enter(&entry)));
+            reply_entry(reply, caller.waits_for_lookup(tree.enter(path)).await)
         });
     }
 }
@@ -136,10 +128,10 @@ impl Filesystem for Callbacks {
             return self.lookup_in_root(request, name, reply);
         }
         let name = name.to_owned();
-        self.at(request, parent, move |tree, place| {
-            let found = place.and_then(|place| {
-                match place.entry.index().find(place.number, name.as_bytes()) {
-                    Some(number) => tree.attributes_at(&place, number),
+        self.at(request, parent, move |tree, open| {
+            let found = open.and_then(|open| {
+                match open.entry.index().find(open.number, name.as_bytes()) {
+                    Some(number) => tree.attributes_at(&open, number),
                     // Inode 0 lets the kernel remember that the name is absent.
                     None => Ok(tree.attributes(0, Shape::File(0))),
                 }
@@ -148,16 +140,18 @@ impl Filesystem for Callbacks {
         });
     }
 
-    fn forget(&self, _: &Request, inode: INodeNo, _: u64) {
-        self.tree.forget(inode.0);
+    fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
+        self.tree.forget(inode.0, lookups);
     }
 
     fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.tree.slots.locate(inode.0) {
             None if inode.0 == ROOT => reply.attr(&FOR_EVER, &self.tree.root_attributes()),
-            Some((slot, 0)) => reply.attr(&FOR_EVER, &self.tree.attributes(inode.0, slot.root)),
-            _ => self.at(request, inode, |tree, place| {
-                match place.and_then(|place| tree.attributes_at(&place, place.number)) {
+            Some((slot, 0)) => {
+                reply.attr(&FOR_EVER, &self.tree.attributes(inode.0, slot.build.root))
+            }
+            _ => self.at(request, inode, |tree, open| {
+                match open.and_then(|open| tree.attributes_at(&open, open.number)) {
                     Ok(attributes) => reply.attr(&FOR_EVER, &attributes),
                     Err(errno) => reply.error(errno),
                 }
@@ -166,11 +160,11 @@ impl Filesystem for Callbacks {
     }
 
     fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
-        self.at(request, inode, |_, place| {
-            match place
+        self.at(request, inode, |_, open| {
+            match open
                 .as_ref()
                 .map_err(|errno| *errno)
-                .and_then(|place| Ok(place.node(place.number)?.kind))
+                .and_then(|open| Ok(open.node(open.number)?.kind))
             {
                 Ok(NodeKind::Symlink(target)) => reply.data(target),
                 Ok(_) => reply.error(Errno::EINVAL),
@@ -202,39 +196,12 @@ impl Filesystem for Callbacks {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let (runtime, caller) = (self.runtime.clone(), Caller(request.pid()));
-        self.at(request, inode, move |tree, place| {
-            let located = place.and_then(|place| match place.node(place.number)?.kind {
-                NodeKind::File { offset: start, size: len, .. } => {
-                    let range = start + offset.min(len)
-                        ..start + offset.saturating_add(size.into()).min(len);
-                    tree.record(&place.slot, range.clone());
-                    Ok((range, start..start + len, place.entry))
-                }
-                _ => Err(Errno::EINVAL),
-            });
-            let (range, file, entry) = match located {
-                Ok(located) => located,
-                Err(errno) => return reply.error(errno),
-            };
-            BUFFER.with_borrow_mut(|buffer| {
-                if let Some(bytes) = entry.read_now(range.clone(), buffer) {
-                    return reply.data(bytes);
-                }
-                let cache = tree.cache.clone();
-                runtime.spawn(async move {
-                    match caller
-                        .waits_for(async {
-                            cache.read_in_file(&entry, range, file).await.map_err(|_| Errno::EIO)
-                        })
-                        .await
-                    {
-                        Ok(bytes) => reply.data(&bytes),
-                        Err(errno) => reply.error(errno),
-                    }
-                });
-            });
+        self.at(request, inode, move |tree, open| {
+            match open.and_then(|open| Read::new(open, offset, size)) {
+                Ok(read) => read.answer(tree, &runtime, caller, reply),
+                Err(errno) => reply.error(errno),
+            }
         });
     }
 
@@ -250,8 +217,8 @@ impl Filesystem for Callbacks {
             let tree = self.tree.clone();
             return drop(self.runtime.spawn_blocking(move || list_root(&tree, offset, reply)));
         }
-        self.at(request, inode, move |tree, place| {
-            match place.and_then(|place| list_directory(tree, &place, offset, &mut reply)) {
+        self.at(request, inode, move |tree, open| {
+            match open.and_then(|open| list_directory(tree, &open, offset, &mut reply)) {
                 Ok(()) => reply.ok(),
                 Err(errno) => reply.error(errno),
             }
@@ -291,7 +258,7 @@ impl Filesystem for Callbacks {
         let (ROOT, STATUS_IOCTL, Some(&page)) = (inode.0, command, input.first()) else {
             // What `isatty`, `lsattr` and overlayfs take as a plain no.
             reply.error(Errno::ENOTTY);
-            return self.linger();
+            return self.spin_for_next_request();
         };
         let (tree, pages, reader) = (self.tree.clone(), self.status_pages.clone(), request.pid());
         self.runtime.spawn_blocking(move || {

@@ -8,7 +8,7 @@ use narfs_types::StorePathHash;
 use parking_lot::Mutex;
 
 use super::slots::Slot;
-use super::{ROOT, Tree};
+use super::{InodeTree, ROOT};
 
 /// The root lists what is cached and trusted, in order of inode number.
 ///
@@ -56,7 +56,7 @@ impl RootListing {
     }
 }
 
-impl Tree {
+impl InodeTree {
     /// The slots to list. They are brought up to date only when a listing starts. Blocks.
     pub(super) fn root_slots(&self, is_start: bool) -> io::Result<Arc<[Arc<Slot>]>> {
         let mut snapshot = self.root.snapshot.lock();
@@ -76,14 +76,15 @@ impl Tree {
                 _ => self
                     .cache
                     .trusted_summary(version.0)
-                    .map(|it| self.slots.slot_for(&it))
+                    .map(|it| self.slots.slot_for((&it).into()))
                     .transpose()?,
             };
             judged.insert(version, slot);
         }
-        let in_use = |slot: &Arc<Slot>| self.slots.held(&slot.path).unwrap_or_else(|| slot.clone());
+        let in_use =
+            |slot: &Arc<Slot>| self.slots.held(&slot.build.path).unwrap_or_else(|| slot.clone());
         let mut slots: Vec<_> = judged.values().flatten().map(in_use).collect();
-        slots.retain(|slot| self.path_named(slot.path.base_name().as_ref()).is_some());
+        slots.retain(|slot| !self.is_overlaid(slot.build.path.base_name().as_ref()));
         slots.sort_by_key(|slot| slot.first_inode);
         Ok(Snapshot { slots: slots.into(), judged })
     }

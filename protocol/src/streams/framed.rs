@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{cut, invalid, poll_collect, poll_drain, read_from_buffer};
+use super::{invalid, poll_collect, poll_drain, read_from_buffer, truncated};
 
 const MAX_WRITTEN_FRAME: usize = 256 << 10;
 

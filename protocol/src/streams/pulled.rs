@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use super::{cut, invalid, poll_collect, poll_drain, read_from_buffer};
+use super::{invalid, poll_collect, poll_drain, read_from_buffer, truncated};
 use crate::values::LogMessage;
 use crate::{Error, Version, wire};
 

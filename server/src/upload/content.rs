@@ -3,11 +3,12 @@
 use std::io;
 use std::sync::Arc;
 
+use narfs_cache::Spool;
 use narfs_nar::IndexBuilder;
 use narfs_protocol::streams::ExportReader;
 use narfs_protocol::values::Paths;
 use narfs_protocol::wire::Input;
-use narfs_store_client::{FilePart, nar_stream};
+use narfs_store_client::nar_stream;
 use narfs_types::{
     CAHash, CAMethod, CAMethodWithAlgo, Hasher, MAX_UNSIGNED_NAR_SIZE, NarHash, NarHasher,
     PathInfo, StorePath, StorePathName,
@@ -109,11 +110,11 @@ impl Uploader {
     async fn admit_and_store(
         &self,
         info: &mut PathInfo,
-        spooled: FilePart,
+        spooled: Spool,
         is_vouched_for: bool,
     ) -> Result<(), UploadError> {
         if self.admit(info, is_vouched_for, false).await? {
-            self.store(info, spooled).await?;
+            self.store(info, spooled, false).await?;
         }
         Ok(())
     }
@@ -124,7 +125,7 @@ impl Uploader {
         nar: &mut Input<'_>,
         mut of_nar: Option<&mut Hasher>,
         mut of_file: Option<&mut Hasher>,
-    ) -> Result<(FilePart, NarHash, bool), UploadError> {
+    ) -> Result<(Spool, NarHash, bool), UploadError> {
         let (mut index, mut hasher, mut len) = (IndexBuilder::default(), NarHasher::default(), 0);
         let spooled = spool(&self.cache, nar, |chunk| {
             count(&mut len, chunk)?;

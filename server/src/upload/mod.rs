@@ -8,9 +8,9 @@ use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
-use narfs_cache::{Cache, FetchError, NarCheck};
+use narfs_cache::{Cache, FetchError, NarCheck, Spool};
 use narfs_protocol::wire::Input;
-use narfs_store_client::{FilePart, Source, StoreError, Writer};
+use narfs_store_client::{Shortage, Source, StoreError, Writer};
 use narfs_types::{ParseError, PathInfo, Signature, StorePath, TrustPolicy};
 
 use spool::spool;
@@ -89,15 +89,7 @@ impl Uploader {
         let mut check = NarCheck::new(&info, info.ca);
         let spooled = spool(&self.cache, nar, |chunk| check.push(chunk).map_err(mismatch)).await?;
         check.finish().map_err(mismatch)?;
-        if replace {
-            self.writer()?
-                .replace(&info, Arc::new(spooled))
-                .await
-                .map_err(|error| self.store_error(error))?;
-            self.cache.discard(&info.path).await;
-            return Ok(());
-        }
-        self.store(&info, spooled).await
+        self.store(&info, spooled, replace).await
     }
 
     /// Adds signatures to a path. Unless someone vouches for them, each must be a trusted key's.
@@ -188,11 +180,22 @@ impl Uploader {
         Ok(true)
     }
 
-    async fn store(&self, info: &PathInfo, spooled: FilePart) -> Result<(), UploadError> {
-        self.writer()?
-            .add(info, Arc::new(spooled))
-            .await
-            .map_err(|error| self.store_error(error))?;
+    async fn store(&self, info: &PathInfo, nar: Spool, replace: bool) -> Result<(), UploadError> {
+        let (writer, nar) = (self.writer()?, Arc::new(nar));
+        loop {
+            let nar = nar.clone();
+            match if replace { writer.replace(info, nar) } else { writer.add(info, nar) }.await {
+                Ok(()) => break,
+                // The store may share its disk with the cache.
+                Err(error)
+                    if error.shortage() == Some(Shortage::Space)
+                        && self.cache.make_room_for(info.nar_size).await => {}
+                Err(error) => return Err(self.store_error(error)),
+            }
+        }
+        if replace {
+            self.cache.discard(&info.path).await;
+        }
         self.cache.forget_answers(&info.path);
         Ok(())
     }

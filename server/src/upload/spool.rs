@@ -1,7 +1,9 @@
-use narfs_cache::Cache;
+use std::io;
+
+use narfs_cache::{Cache, Spool};
 use narfs_protocol::wire::Input;
-use narfs_store_client::FilePart;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufWriter};
+use tokio::io::AsyncBufReadExt;
+use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::UploadError;
 
@@ -14,17 +16,26 @@ pub async fn spool(
     cache: &Cache,
     input: &mut Input<'_>,
     mut inspect: impl FnMut(&[u8]) -> Result<(), UploadError>,
-) -> Result<FilePart, UploadError> {
-    let mut file =
-        BufWriter::with_capacity(BUFFER_LEN, tokio::fs::File::from_std(cache.scratch_file()?));
-    let mut len = 0;
-    while let chunk @ [_, ..] = input.fill_buf().await? {
+) -> Result<Spool, UploadError> {
+    let cache = cache.clone();
+    // Each buffer is written while the next one fills.
+    let (mut writing, mut buffer) = (spawn_blocking(move || cache.spool()), Vec::new());
+    loop {
+        let chunk = input.fill_buf().await?;
         inspect(chunk)?;
-        file.write_all(chunk).await?;
+        buffer.extend_from_slice(chunk);
         let count = chunk.len();
         input.consume(count);
-        len += count as u64;
+        if count == 0 || buffer.len() >= BUFFER_LEN {
+            let (mut spool, full) = (written(writing).await?, std::mem::take(&mut buffer));
+            writing = spawn_blocking(move || spool.append(&full).map(|()| spool));
+        }
+        if count == 0 {
+            return Ok(written(writing).await?);
+        }
     }
-    file.flush().await?;
-    Ok(FilePart::new(file.into_inner().into_std().await, 0..len))
+}
+
+async fn written(writing: JoinHandle<io::Result<Spool>>) -> io::Result<Spool> {
+    writing.await?
 }

@@ -1,16 +1,11 @@
 use std::io::{self, BufRead, Read, Write};
 use std::str::FromStr;
 
-use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, StandardAlloc};
-
-use lz4_flex::frame::FrameDecoder;
-
+use super::decoders::{BrotliStreams, Lz4Frames, OnWindow, XzStreams, ZstdFrames};
 use crate::StoreError;
 
-/// `xz -9` needs 65 MiB.
-const XZ_MEMORY_LIMIT: u64 = 256 << 20;
-/// 128 MiB, which `zstd --long` and `zstd --ultra -22` need.
-const ZSTD_WINDOW_LOG_LIMIT: u32 = 27;
+/// bzip2, brotli and lz4 need at most this much memory, whatever they decode.
+const SMALL_WINDOW: u64 = 16 << 20;
 
 /// How a NAR's file is compressed. Concatenated streams are read as one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -76,28 +71,23 @@ impl Compression {
         }
     }
 
+    /// A reader of what `input` holds. `on_window` is told how much memory the decoder needs.
     pub(crate) fn decoder<'a>(
         self,
         input: Box<dyn BufRead + 'a>,
+        mut on_window: OnWindow<'a>,
     ) -> io::Result<Box<dyn Read + 'a>> {
+        if matches!(self, Self::Bzip2 | Self::Brotli | Self::Lz4) {
+            on_window(SMALL_WINDOW);
+        }
         Ok(match self {
             Self::None => Box::new(input),
-            Self::Xz => {
-                let stream = liblzma::stream::Stream::new_stream_decoder(
-                    XZ_MEMORY_LIMIT,
-                    liblzma::stream::CONCATENATED,
-                )?;
-                Box::new(liblzma::bufread::XzDecoder::new_stream(input, stream))
-            }
-            Self::Zstd => {
-                let mut decoder = zstd::Decoder::with_buffer(input)?;
-                decoder.window_log_max(ZSTD_WINDOW_LOG_LIMIT)?;
-                Box::new(decoder)
-            }
+            Self::Xz => Box::new(XzStreams::new(input, on_window)?),
+            Self::Zstd => Box::new(ZstdFrames::new(input, on_window)?),
             Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(input)),
-            Self::Brotli => Box::new(BrotliStreams { input, state: None }),
+            Self::Brotli => Box::new(BrotliStreams::new(input)),
             Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-            Self::Lz4 => Box::new(Lz4Frames(Some(FrameDecoder::new(input)))),
+            Self::Lz4 => Box::new(Lz4Frames::new(input)),
         })
     }
 
@@ -133,72 +123,6 @@ impl Compression {
             )),
             Self::Lz4 => through!(lz4_flex::frame::FrameEncoder::new(output)),
             Self::Brotli => Err(io::Error::other("narfs reads br, but cannot write it")),
-        }
-    }
-}
-
-/// lz4_flex takes the end of a frame for the end of the file, and cannot go on to one with other blocks.
-struct Lz4Frames<R: BufRead>(Option<FrameDecoder<R>>);
-
-impl<R: BufRead> Read for Lz4Frames<R> {
-    fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
-        while let Some(frame) = &mut self.0 {
-            let len = frame.read(output)?;
-            if len > 0 || output.is_empty() {
-                return Ok(len);
-            }
-            let has_more = !frame.get_mut().fill_buf()?.is_empty();
-            self.0 = self
-                .0
-                .take()
-                .filter(|_| has_more)
-                .map(|frame| FrameDecoder::new(frame.into_inner()));
-        }
-        Ok(0)
-    }
-}
-
-/// The crate's own reader stops after one stream, and allows windows of a gigabyte.
-struct BrotliStreams<R> {
-    input: R,
-    /// `None` between streams.
-    state: Option<Box<BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>>>,
-}
-
-impl<R: BufRead> Read for BrotliStreams<R> {
-    fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
-        loop {
-            let input = self.input.fill_buf()?;
-            let is_at_end = input.is_empty();
-            if output.is_empty() || (is_at_end && self.state.is_none()) {
-                return Ok(0);
-            }
-            let fresh = StandardAlloc::default;
-            let state = self.state.get_or_insert_with(|| {
-                Box::new(BrotliState::new_strict(fresh(), fresh(), fresh()))
-            });
-            let (mut taken, mut given) = (0, 0);
-            let (mut input_len, mut output_len) = (input.len(), output.len());
-            let result = BrotliDecompressStream(
-                &mut input_len,
-                &mut taken,
-                input,
-                &mut output_len,
-                &mut given,
-                output,
-                &mut 0,
-                state,
-            );
-            self.input.consume(taken);
-            match result {
-                BrotliResult::ResultSuccess => self.state = None,
-                BrotliResult::ResultFailure => return Err(io::Error::other("invalid brotli data")),
-                _ if is_at_end && given == 0 => return Err(io::ErrorKind::UnexpectedEof.into()),
-                _ => {}
-            }
-            if given > 0 {
-                return Ok(given);
-            }
         }
     }
 }

@@ -1,4 +1,5 @@
 use std::io::{self, BufRead, BufReader, Read};
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, stream};
@@ -6,22 +7,37 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use super::Compression;
-use crate::{NarStream, StoreError};
+use crate::{MemoryBudget, NarStream, StoreError};
 
 /// Each chunk may cost a wake-up of the thread that takes it.
 const CHUNK_LEN: u64 = 512 << 10;
 const CHUNKS_IN_FLIGHT: usize = 3;
 
 /// Undoes `layers` in order, on a thread of its own, and stops one byte past `size`.
-pub fn decoded(input: NarStream, mut layers: Vec<Compression>, size: u64) -> NarStream {
+pub fn decoded(
+    input: NarStream,
+    mut layers: Vec<Compression>,
+    size: u64,
+    memory: Option<Arc<dyn MemoryBudget>>,
+) -> NarStream {
     layers.retain(|layer| *layer != Compression::None);
     if layers.is_empty() {
         return input;
     }
     let (sender, mut receiver) = mpsc::channel(CHUNKS_IN_FLIGHT);
     tokio::task::spawn_blocking(move || {
-        let input = Blocking { input, chunk: Bytes::new(), reader: sender.clone() };
-        let result = decode(input, &layers, size, |chunk| sender.blocking_send(Ok(chunk)).is_ok());
+        let input = BlockingReader { input, chunk: Bytes::new(), reader: sender.clone() };
+        let reserve = |bytes| {
+            let Some(memory) = &memory else { return };
+            Handle::current().block_on(async {
+                tokio::select! {
+                    () = memory.reserve(bytes) => {}
+                    () = sender.closed() => {}
+                }
+            });
+        };
+        let send = |chunk| sender.blocking_send(Ok(chunk)).is_ok();
+        let result = decode(input, &layers, size, &reserve, send);
         let explained = result.map_err(|error| {
             error.downcast().unwrap_or_else(|error| {
                 let names: Vec<_> = layers.iter().map(|layer| layer.name()).collect();
@@ -38,16 +54,26 @@ pub fn decoded(input: NarStream, mut layers: Vec<Compression>, size: u64) -> Nar
 }
 
 fn decode(
-    input: Blocking,
+    input: BlockingReader,
     layers: &[Compression],
     size: u64,
+    reserve: &dyn Fn(u64),
     send: impl Fn(Bytes) -> bool,
 ) -> io::Result<()> {
     // No format grows data this much, but each can go on for ever without yielding a byte.
     let most_compressed = size.saturating_mul(2).saturating_add(1 << 20);
     let mut reader: Box<dyn BufRead> = Box::new(input);
     for layer in layers {
-        reader = Box::new(BufReader::new(layer.decoder(Box::new(reader.take(most_compressed)))?));
+        let mut reserved = 0;
+        let on_window = move |window: u64| {
+            // The part of a window that no output reaches is never touched, and takes no memory.
+            let needed = window.min(size);
+            if needed > reserved {
+                reserve(needed - std::mem::replace(&mut reserved, needed));
+            }
+        };
+        let decoder = layer.decoder(Box::new(reader.take(most_compressed)), Box::new(on_window))?;
+        reader = Box::new(BufReader::new(decoder));
     }
     let mut reader = reader.take(size.saturating_add(1));
     let (returns, spares) = std::sync::mpsc::channel();
@@ -59,7 +85,9 @@ fn decode(
             len += count;
         }
         if len == 0
-            || !send(Bytes::from_owner(Lent { buffer, returns: returns.clone() }).slice(..len))
+            || !send(
+                Bytes::from_owner(RecycledBuffer { buffer, returns: returns.clone() }).slice(..len),
+            )
         {
             return Ok(());
         }
@@ -67,31 +95,31 @@ fn decode(
 }
 
 /// A buffer that goes back to the decoder when its reader is done, and so is zeroed only once.
-struct Lent {
+struct RecycledBuffer {
     buffer: Vec<u8>,
     returns: std::sync::mpsc::Sender<Vec<u8>>,
 }
 
-impl AsRef<[u8]> for Lent {
+impl AsRef<[u8]> for RecycledBuffer {
     fn as_ref(&self) -> &[u8] {
         &self.buffer
     }
 }
 
-impl Drop for Lent {
+impl Drop for RecycledBuffer {
     fn drop(&mut self) {
         // The decoder may be done.
         let _ = self.returns.send(std::mem::take(&mut self.buffer));
     }
 }
 
-struct Blocking {
+struct BlockingReader {
     input: NarStream,
     chunk: Bytes,
     reader: mpsc::Sender<Result<Bytes, StoreError>>,
 }
 
-impl BufRead for Blocking {
+impl BufRead for BlockingReader {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.chunk.is_empty() {
             let next = Handle::current().block_on(async {
@@ -117,7 +145,7 @@ impl BufRead for Blocking {
     }
 }
 
-impl Read for Blocking {
+impl Read for BlockingReader {
     fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
         let count = self.fill_buf()?.read(output)?;
         self.consume(count);

@@ -1,17 +1,20 @@
 //! A binary cache: `nix-cache-info`, a narinfo for each path, and compressed NARs.
 
 mod compression;
+mod decoders;
 mod decoding;
 mod frame_table;
 mod resume;
 mod signed_index;
 mod writing;
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use futures_util::StreamExt;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
 use narfs_types::{NarInfo, STORE_DIR, StorePathHash};
 use tokio::sync::Mutex;
 
@@ -21,14 +24,17 @@ pub use signed_index::SignedIndex;
 pub use writing::StagedNar;
 
 use crate::files::{Fetched, Files};
-use crate::{LocalNeed, Meter, NarStream, Offer, Source, SourceOptions, StoreError, Writer};
+use crate::{
+    Backoff, Cooldown, FileAccess, LocalNeed, MemoryBudget, Meter, NarStream, Offer, Source,
+    SourceOptions, StoreError, Writer,
+};
 
 const CACHE_INFO: &str = "nix-cache-info";
 /// The longest real narinfos have 200 kB.
 const MAX_TEXT_LEN: usize = 8 << 20;
 /// A chain asks all its members for their priority before it asks any for a path.
-const PRIORITY_PATIENCE: Duration = Duration::from_secs(2);
-const PRIORITY_RETRY: Duration = Duration::from_secs(30);
+const PRIORITY_TIMEOUT: Duration = Duration::from_secs(2);
+const PRIORITY_BACKOFF: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(120));
 
 /// A binary cache in a folder, behind HTTP, or in a bucket.
 pub struct BinaryCache {
@@ -37,7 +43,8 @@ pub struct BinaryCache {
     compression: (Compression, Option<i32>),
     /// The priority in `nix-cache-info`, once that file has been read and found in order.
     stated_priority: OnceLock<i64>,
-    priority_asked_at: Mutex<Option<(Instant, i64)>>,
+    /// The priority to assume until `nix-cache-info` is asked for again.
+    assumed_priority: Mutex<(i64, Cooldown)>,
 }
 
 impl BinaryCache {
@@ -47,7 +54,7 @@ impl BinaryCache {
             options,
             compression: (Compression::Zstd, None),
             stated_priority: OnceLock::new(),
-            priority_asked_at: Mutex::default(),
+            assumed_priority: Mutex::new((0, Cooldown::new(PRIORITY_BACKOFF))),
         }
     }
 
@@ -75,6 +82,21 @@ impl BinaryCache {
         Ok(self.stated_priority.get().is_none() && self.read_cache_info().await?.is_none())
     }
 
+    async fn decoded_nar(
+        &self,
+        offer: &Offer,
+        meter: Meter,
+        memory: Option<Arc<dyn MemoryBudget>>,
+    ) -> Result<NarStream, StoreError> {
+        let Offer::NarInfo(narinfo) = offer else {
+            return Err(StoreError::permanent("a binary cache needs a narinfo to find a NAR"));
+        };
+        let compression: Compression = narinfo.compression.parse()?;
+        let mut body = resume::download(self.files.clone(), &narinfo.url, meter).await?;
+        body.encodings.push(compression);
+        Ok(decoding::decoded(body.chunks, body.encodings, narinfo.info.nar_size, memory))
+    }
+
     /// A whole file, with any `Content-Encoding` undone.
     async fn small_file(
         &self,
@@ -88,12 +110,11 @@ impl BinaryCache {
                 Fetched::Missing => return Ok(Fetched::Missing),
                 Fetched::Forbidden => return Ok(Fetched::Forbidden),
             };
-            if !body.encodings.is_empty() {
-                body.chunks = decoding::decoded(body.chunks, body.encodings, limit as u64);
-            }
+            let meter = meter.clone();
+            let counted = body.chunks.inspect_ok(move |chunk| meter.add(chunk.len())).boxed();
+            body.chunks = decoding::decoded(counted, body.encodings, limit as u64, None);
             let mut bytes = Vec::new();
             while let Some(chunk) = body.chunks.next().await.transpose()? {
-                meter.add(chunk.len());
                 bytes.extend_from_slice(&chunk);
                 if bytes.len() > limit {
                     return Err(StoreError::permanent(format_args!(
@@ -146,13 +167,16 @@ impl Source for BinaryCache {
     }
 
     async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError> {
-        let Offer::NarInfo(narinfo) = offer else {
-            return Err(StoreError::permanent("a binary cache needs a narinfo to find a NAR"));
-        };
-        let compression: Compression = narinfo.compression.parse()?;
-        let mut body = resume::download(self.files.clone(), &narinfo.url, meter).await?;
-        body.encodings.push(compression);
-        Ok(decoding::decoded(body.chunks, body.encodings, narinfo.info.nar_size))
+        self.decoded_nar(offer, meter, None).await
+    }
+
+    async fn nar_within(
+        &self,
+        offer: &Offer,
+        meter: Meter,
+        memory: Arc<dyn MemoryBudget>,
+    ) -> Result<NarStream, StoreError> {
+        self.decoded_nar(offer, meter, Some(memory)).await
     }
 
     fn is_trusted(&self) -> bool {
@@ -164,15 +188,16 @@ impl Source for BinaryCache {
         if let Some(priority) = known() {
             return priority;
         }
-        let mut asked_at = self.priority_asked_at.lock().await;
-        if let Some((_, priority)) = asked_at.filter(|(at, _)| at.elapsed() < PRIORITY_RETRY) {
-            return priority;
+        let (assumed, cooldown) = &mut *self.assumed_priority.lock().await;
+        if known().is_none() && !cooldown.is_active(Instant::now()) {
+            *assumed = match tokio::time::timeout(PRIORITY_TIMEOUT, self.read_cache_info()).await {
+                Ok(Ok(_)) => 0,
+                Ok(Err(error)) if error.shortage().is_some() => return *assumed,
+                _ => i64::MAX,
+            };
+            cooldown.fail(Instant::now());
         }
-        let priority = match tokio::time::timeout(PRIORITY_PATIENCE, self.read_cache_info()).await {
-            Ok(Ok(stated)) => stated.unwrap_or(0),
-            _ => i64::MAX,
-        };
-        asked_at.insert((Instant::now(), priority)).1
+        known().unwrap_or(*assumed)
     }
 
     fn lookahead(&self) -> usize {
@@ -189,6 +214,31 @@ impl Source for BinaryCache {
 
     async fn local_needs(&self) -> Vec<LocalNeed> {
         self.files.local_files().into_iter().map(LocalNeed::File).collect()
+    }
+}
+
+#[async_trait]
+impl FileAccess for BinaryCache {
+    async fn side_file(
+        &self,
+        name: &str,
+        limit: usize,
+        meter: &Meter,
+    ) -> Result<Option<Bytes>, StoreError> {
+        Ok(match self.small_file(name, limit, meter).await? {
+            Fetched::Found(bytes) => Some(bytes.into()),
+            Fetched::Missing | Fetched::Forbidden => None,
+        })
+    }
+
+    async fn range(&self, name: &str, range: Range<u64>) -> Result<Option<NarStream>, StoreError> {
+        let body = resume::open(&*self.files, name, Some(range.clone())).await?;
+        if !body.is_range || !body.encodings.is_empty() {
+            return Ok(None);
+        } else if body.offset != range.start {
+            return Err(StoreError::transient("the server sent the wrong range"));
+        }
+        Ok(Some(body.chunks))
     }
 }
 

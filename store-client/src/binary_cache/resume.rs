@@ -6,14 +6,15 @@ use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, stream};
 
 use crate::files::{Body, Fetched, Files};
-use crate::{Meter, StoreError};
+use crate::{Backoff, Meter, StoreError};
 
 /// The pauses before each try to resume. Any progress starts them over.
-const BACK_OFF: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(200)];
+const RESUME_BACKOFF: Backoff = Backoff::new(Duration::from_millis(40), Duration::from_secs(1));
+const MAX_RESUMES: usize = 2;
 
 const SNIFFED_LEN: usize = 64;
 
-/// A NAR's file, picked up where it was cut: by range if the server can, else by skipping.
+/// Downloads a NAR's file. A cut download resumes by range if the server can, else by skipping.
 pub async fn download(files: Arc<dyn Files>, name: &str, meter: Meter) -> Result<Body, StoreError> {
     let body = open(&*files, name, None).await?;
     let encodings = body.encodings.clone();
@@ -38,7 +39,7 @@ struct Download {
 impl Download {
     async fn next(&mut self) -> Result<Option<Bytes>, StoreError> {
         let mut result = self.next_new().await;
-        for pause in BACK_OFF {
+        for pause in RESUME_BACKOFF.pauses().take(MAX_RESUMES) {
             let Some(error) =
                 result.as_ref().err().filter(|error| error.is_transient() && self.delivered > 0)
             else {

@@ -14,8 +14,7 @@ use narfs_types::{Hash, HashAlgo, NarInfo, PathInfo, SecretKey, Signature};
 
 use super::frame_table::invalid;
 use super::{BinaryCache, Compression, FrameTable};
-use crate::files::Fetched;
-use crate::{Meter, NarStream, StoreError};
+use crate::{FileAccess, Meter, NarStream, StoreError};
 
 /// Opens the file, and the signed text. A narinfo's signed text opens with `1;`.
 const MAGIC: &str = "narfs-index-1";
@@ -48,6 +47,18 @@ impl SignedIndex {
         let signature =
             key.sign(Self::signed_text(info, Hash::of(HashAlgo::Sha256, &body)).as_bytes());
         Ok(Self { signature, body: body.into() })
+    }
+
+    /// Downloads the index that a narinfo names.
+    pub async fn fetch(
+        files: &dyn FileAccess,
+        narinfo: &NarInfo,
+        meter: &Meter,
+    ) -> Result<Self, StoreError> {
+        let url = Self::url_in(narinfo)
+            .ok_or_else(|| StoreError::permanent("the narinfo names no index"))?;
+        let file = files.side_file(url, MAX_FILE_LEN, meter).await?;
+        Self::parse(file.ok_or_else(|| StoreError::permanent("the index is missing"))?)
     }
 
     /// Splits a file into its signature and its body.
@@ -86,7 +97,7 @@ impl SignedIndex {
     pub fn decode(&self, nar_size: u64) -> Result<(FrameTable, Index), StoreError> {
         let mut body = BufReader::with_capacity(
             64 << 10,
-            Compression::Zstd.decoder(Box::new(&self.body[..]))?,
+            Compression::Zstd.decoder(Box::new(&self.body[..]), Box::new(|_| {}))?,
         );
         let (table, mut tree) =
             (FrameTable::read(&mut body, nar_size)?, IndexBuilder::for_skeleton());
@@ -110,14 +121,7 @@ impl SignedIndex {
 impl BinaryCache {
     /// The index that a narinfo names.
     pub async fn index(&self, narinfo: &NarInfo, meter: &Meter) -> Result<SignedIndex, StoreError> {
-        let url = SignedIndex::url_in(narinfo)
-            .ok_or_else(|| StoreError::permanent("the narinfo names no index"))?;
-        match self.small_file(url, MAX_FILE_LEN, meter).await? {
-            Fetched::Found(file) => SignedIndex::parse(file.into()),
-            Fetched::Missing | Fetched::Forbidden => {
-                Err(StoreError::permanent("the index is missing"))
-            }
-        }
+        SignedIndex::fetch(self, narinfo, meter).await
     }
 
     /// Stores an index under its own hash, and names it in `narinfo`.
@@ -139,12 +143,6 @@ impl BinaryCache {
         narinfo: &NarInfo,
         range: Range<u64>,
     ) -> Result<Option<NarStream>, StoreError> {
-        let body = super::resume::open(&*self.files, &narinfo.url, Some(range.clone())).await?;
-        if !body.is_range || !body.encodings.is_empty() {
-            return Ok(None);
-        } else if body.offset != range.start {
-            return Err(StoreError::transient("the server sent the wrong range"));
-        }
-        Ok(Some(body.chunks))
+        self.range(&narinfo.url, range).await
     }
 }

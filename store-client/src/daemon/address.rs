@@ -98,6 +98,7 @@ impl DaemonAddress {
                     StoreError::transient(format_args!(
                         "cannot connect: {error}; is the daemon running?"
                     ))
+                    .caused_by(&error)
                 })?;
                 let (input, output) = socket.into_split();
                 Ok((Box::new(input), Box::new(output), None))
@@ -134,8 +135,9 @@ async fn may_see_our_mounts(socket: &std::path::Path) -> bool {
 fn spawn(words: &[String]) -> Result<(Input, Output, Option<Process>), StoreError> {
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = (command.kill_on_drop(true).spawn())
-        .map_err(|error| StoreError::permanent(format_args!("cannot run {}: {error}", words[0])))?;
+    let mut child = (command.kill_on_drop(true).spawn()).map_err(|error| {
+        StoreError::from(error).context(format_args!("cannot run {}", words[0]))
+    })?;
     let pipes = (child.stdout.take(), child.stdin.take(), child.stderr.take());
     let (Some(input), Some(output), Some(mut errors)) = pipes else {
         unreachable!("all three were piped");

@@ -183,5 +183,6 @@ fn header(response: &Response, name: HeaderName) -> Option<&str> {
 
 /// The URL is left out, since a redirect may have put a token in it.
 fn network_error(error: reqwest::Error) -> StoreError {
-    StoreError::transient(with_causes(&error.without_url()))
+    let error = error.without_url();
+    StoreError::transient(with_causes(&error)).caused_by(&error)
 }

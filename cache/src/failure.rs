@@ -1,0 +1,98 @@
+//! Why a path cannot be had, in the form that the parts pass among themselves.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use narfs_store_client::{Shortage, StoreError};
+use narfs_types::Untrusted;
+
+use crate::FetchError;
+
+#[derive(Debug, Clone)]
+pub enum Failure {
+    /// Every source said that it has no such path.
+    Absent,
+    /// The path may well exist.
+    Failed(Causes),
+}
+
+/// One cause or more.
+#[derive(Debug, Clone)]
+pub struct Causes(Vec<Cause>);
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Cause {
+    #[error("{0}: {1}")]
+    Source(String, StoreError),
+    #[error("the cache: {0}")]
+    UntrustedEntry(Untrusted),
+    #[error("the cache: {0}")]
+    UnreadableEntry(Arc<io::Error>),
+    #[error("the cache folder {0}: {1}")]
+    Folder(PathBuf, Arc<io::Error>),
+    #[error("the cache has only a part of it")]
+    OnlyAPart,
+    #[error("the cache has only a part of it, and narfs is offline")]
+    OnlyAPartOffline,
+    #[error("it is in use, but has left the cache, and no store has it")]
+    InUseButGone,
+}
+
+impl From<io::Error> for Cause {
+    fn from(error: io::Error) -> Self {
+        Self::UnreadableEntry(error.into())
+    }
+}
+
+impl From<Cause> for Failure {
+    fn from(cause: Cause) -> Self {
+        Self::Failed(Causes(vec![cause]))
+    }
+}
+
+impl Failure {
+    /// Adds causes. Any cause at all means that the path is not known to be absent.
+    pub fn and(self, more: impl IntoIterator<Item = Cause>) -> Self {
+        more.into_iter().fold(self, |failure, cause| match failure {
+            Self::Absent => cause.into(),
+            Self::Failed(Causes(mut causes)) => {
+                causes.push(cause);
+                Self::Failed(Causes(causes))
+            }
+        })
+    }
+
+    pub fn into_causes(self) -> Vec<Cause> {
+        match self {
+            Self::Absent => Vec::new(),
+            Self::Failed(Causes(causes)) => causes,
+        }
+    }
+
+    /// Whether a lack of descriptors had a part in it, so that it says nothing of the path.
+    pub fn lacked_descriptors(&self) -> bool {
+        let Self::Failed(Causes(causes)) = self else { return false };
+        let shortage = |cause: &Cause| match cause {
+            Cause::Source(_, error) => error.shortage(),
+            Cause::UnreadableEntry(error) | Cause::Folder(_, error) => Shortage::behind(&**error),
+            _ => None,
+        };
+        causes.iter().any(|cause| shortage(cause) == Some(Shortage::Descriptors))
+    }
+
+    pub fn into_error(self, path: impl ToString) -> FetchError {
+        match self {
+            Self::Absent => FetchError::NotFound(path.to_string()),
+            Self::Failed(causes) => {
+                FetchError::Failed { path: path.to_string(), cause: causes.to_string() }
+            }
+        }
+    }
+}
+
+impl fmt::Display for Causes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.0.iter().map(Cause::to_string)).join("; "))
+    }
+}

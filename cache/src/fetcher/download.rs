@@ -1,0 +1,167 @@
+//! Making a new entry, from a whole NAR or from a signed index.
+
+use std::cell::Cell;
+use std::io;
+use std::sync::Arc;
+
+use narfs_store_client::{MemoryBudget, NarStream, SignedIndex, StoreError};
+use narfs_types::Grounds;
+use tokio::runtime::Handle;
+
+use super::Fetcher;
+use super::transfer::{Transfer, TransferError};
+use crate::disk::{Claim, EntryWriter, IndexProof};
+use crate::resolver::Candidate;
+use crate::trust::judge_index;
+use crate::{Entry, NarCheck, Summary, Wanted};
+
+/// A background download up to this size is asked for at once, so that its round trip is over when
+/// its turn comes. It takes the link only until its buffers are full.
+const MAX_ASKED_OUT_OF_TURN: u64 = 16 << 20;
+/// A tree up to this size is covered by the memory that every download is granted.
+const UNCOUNTED_TREE_BYTES: u64 = 128 << 10;
+/// About how much larger a tree is in memory, while it is built, than its compressed index.
+const INDEX_EXPANSION: u64 = 16;
+
+impl Fetcher {
+    /// Brings a candidate into the folder, and opens it.
+    pub(super) async fn download(
+        self: &Arc<Self>,
+        transfer: &Transfer,
+        claim: &Arc<Claim>,
+        wanted: &Wanted,
+        may_keep: bool,
+    ) -> Result<Arc<Entry>, TransferError> {
+        let indexed =
+            if wanted.in_part { self.open_by_index(transfer, claim).await? } else { None };
+        let entry = match indexed {
+            Some(entry) => entry,
+            None => self.download_nar(transfer, claim).await?,
+        };
+        let (claim, candidate) = (claim.clone(), transfer.candidate.clone());
+        let is_by_a_program = wanted.is_by_a_program();
+        let stored = self.run(move |fetcher| {
+            let (local, info) = (&fetcher.local, candidate.info());
+            if is_by_a_program {
+                local.note_use(info.path.hash());
+            }
+            let is_kept = may_keep && local.keep(&claim, &entry)?;
+            let entry = local.adopt(entry, is_kept);
+            fetcher.write_through(&candidate.route.copy_to, info);
+            tracing::debug!("fetched {} from {}", info.path, candidate.from.name());
+            io::Result::Ok(entry)
+        });
+        let entry = stored.await?;
+        if wanted.in_part {
+            self.pattern.note(&entry);
+        }
+        self.stats.count(|counts| counts.paths_fetched += 1);
+        Ok(entry)
+    }
+
+    async fn download_nar(
+        self: &Arc<Self>,
+        transfer: &Transfer,
+        claim: &Arc<Claim>,
+    ) -> Result<Entry, TransferError> {
+        let Candidate { from, offer, .. } = &*transfer.candidate;
+        let (info, progress) = (offer.info(), transfer.taken.clone());
+        let _shown = self.stats.begin_download(&info.path, from.name(), info.nar_size, progress);
+        if info.nar_size > MAX_ASKED_OUT_OF_TURN {
+            transfer.permit.yield_to_callers().await;
+        }
+        let nar = from.source.nar_within(offer, transfer.received.clone(), transfer.permit.clone());
+        let nar = transfer.unless_stopped(nar).await??;
+        let (transfer, claim) = (transfer.clone(), claim.clone());
+        self.run(move |fetcher| fetcher.ingest(nar, &transfer, &claim)).await
+    }
+
+    /// Runs on a thread of its own, beside the source's work, which is the other half of the cost.
+    fn ingest(
+        &self,
+        mut nar: NarStream,
+        transfer: &Transfer,
+        claim: &Claim,
+    ) -> Result<Entry, TransferError> {
+        let (candidate, local) = (&transfer.candidate, &self.local);
+        let info = candidate.info();
+        let mut check =
+            NarCheck::new(info, info.ca.filter(|_| candidate.grounds == Grounds::ContentAddress));
+        // Emptying the cache is no use to a NAR that is larger than the disk.
+        let left = Cell::new(info.nar_size);
+        let make_room = || {
+            local.folder().room_at_best().is_ok_and(|room| room >= left.get()) && local.make_room()
+        };
+        claim.reset()?;
+        let mut writer = EntryWriter::new(&claim.file, info, &make_room);
+        let mut tree_budget = UNCOUNTED_TREE_BYTES;
+        while let Some(chunk) = transfer.next_chunk(&mut nar)? {
+            check.push(&chunk)?;
+            writer.write(&chunk)?;
+            left.set(left.get() - chunk.len() as u64);
+            if check.tree_len() > tree_budget {
+                // The tree's vectors grow by doubling.
+                let more = 2 * check.tree_len() - tree_budget;
+                Handle::current().block_on(transfer.permit.reserve(more));
+                tree_budget += more;
+            }
+        }
+        let index = check.finish()?;
+        let summary = Summary::new(info.clone(), candidate.grounds, candidate.from.name(), &index);
+        Ok(writer.finish(summary, index, None)?)
+    }
+
+    /// Makes an entry from a candidate's index alone. `None` if its whole NAR is the way to go.
+    async fn open_by_index(
+        self: &Arc<Self>,
+        transfer: &Transfer,
+        claim: &Arc<Claim>,
+    ) -> Result<Option<Entry>, TransferError> {
+        let candidate = &transfer.candidate;
+        let Some((_, narinfo)) = candidate.published() else { return Ok(None) };
+        if self.pattern.is_for_whole_paths()
+            && candidate.download_size()
+                <= self.pattern.worth_of_a_round_trip(candidate.from.link())
+            && !candidate.has_index_ready()
+        {
+            return Ok(None);
+        }
+        let Some(index) = transfer.unless_stopped(candidate.index(&transfer.received)).await?
+        else {
+            return Ok(None);
+        };
+        if let Ok(index) = &index {
+            transfer.permit.reserve(index.body_len() as u64 * INDEX_EXPANSION).await;
+        }
+        let (claim, found, nar_url) = (claim.clone(), candidate.clone(), narinfo.url.clone());
+        match self.run(move |fetcher| fetcher.ingest_index(&index?, &found, nar_url, &claim)).await
+        {
+            Err(TransferError::Source(error)) if error.shortage().is_none() => {
+                let (path, source) = (&candidate.info().path, candidate.from.name());
+                tracing::warn!(
+                    "fetching all of {path}, since its index in {source} is of no use: {error}"
+                );
+                Ok(None)
+            }
+            opened => opened.map(Some),
+        }
+    }
+
+    fn ingest_index(
+        &self,
+        index: &SignedIndex,
+        candidate: &Candidate,
+        nar_url: String,
+        claim: &Claim,
+    ) -> Result<Entry, TransferError> {
+        let (info, make_room) = (candidate.info(), || self.local.make_room());
+        judge_index(self.resolver.policy(), info, index.signature(), index.body_hash())
+            .map_err(StoreError::permanent)?;
+        let (table, tree) = index.decode(info.nar_size)?;
+        let mut summary =
+            Summary::new(info.clone(), candidate.grounds, candidate.from.name(), &tree);
+        summary.index = Some(IndexProof::new(index, &table, nar_url));
+        claim.reset()?;
+        Ok(EntryWriter::new(&claim.file, info, &make_room).finish(summary, tree, Some(table))?)
+    }
+}

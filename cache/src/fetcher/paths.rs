@@ -1,0 +1,113 @@
+//! From a wanted path to an open entry.
+
+use std::sync::Arc;
+
+use narfs_store_client::StoreError;
+
+use super::Fetcher;
+use super::frames::{Demand, FrameError};
+use super::transfer::{Transfer, TransferError};
+use crate::failure::{Cause, Failure};
+use crate::local::Found;
+use crate::policy::admission::Lane;
+use crate::resolver::{Candidate, Search};
+use crate::scheduler::Urgency;
+use crate::{Entry, Wanted};
+
+/// With less than one frame in this many, one stream of the whole NAR is faster than the gaps.
+const SPARSEST_COMPLETED: usize = 32;
+
+impl Fetcher {
+    pub(super) async fn load_or_download(
+        self: &Arc<Self>,
+        wanted: &Wanted,
+        urgency: &Urgency,
+    ) -> Result<Arc<Entry>, Failure> {
+        let local_failure = match self.find(wanted).await {
+            Found::Usable(entry) if wanted.is_met_by(&entry) => return Ok(entry),
+            Found::Usable(entry) => match self.complete_if_dense(&entry).await {
+                Ok(()) => return Ok(entry),
+                Err(FrameError::NeedsWholeNar) => Cause::OnlyAPart.into(),
+                Err(FrameError::Failed(failure)) => failure,
+            },
+            Found::OtherName => return Err(Failure::Absent),
+            Found::OtherBuild => Failure::Absent,
+            Found::Nothing(refusals) => Failure::Absent.and(refusals),
+        };
+        if local_failure.lacked_descriptors() {
+            return Err(local_failure);
+        }
+        let mut search = self.resolver.search(wanted.path.hash()).await;
+        while let Some(candidate) = search.next().await {
+            let info = candidate.info();
+            if info.path != wanted.path {
+                return Err(Failure::Absent);
+            } else if let Some(seen) = wanted.nar_hash.filter(|seen| *seen != info.nar_hash) {
+                let cause = format!(
+                    "it has another build, with NAR hash {}, where {seen} is in use",
+                    info.nar_hash
+                );
+                search.reject(&candidate, StoreError::permanent(cause));
+                continue;
+            }
+            self.look_ahead(info, wanted.in_part);
+            match self.fetch_from(&candidate, &search, wanted, urgency).await {
+                Ok(entry) => return Ok(entry),
+                Err(TransferError::Source(error)) => search.reject(&candidate, error),
+                Err(TransferError::Disk(error)) => return Err(self.local.cause(error).into()),
+                Err(_) => search.postpone(&candidate),
+            }
+        }
+        Err(match search.failure().and(local_failure.into_causes()) {
+            Failure::Absent if wanted.nar_hash.is_some() => Cause::InUseButGone.into(),
+            failure => failure,
+        })
+    }
+
+    pub(super) async fn find(&self, wanted: &Wanted) -> Found {
+        let wanted = wanted.clone();
+        self.local.run(move |local| local.find(&wanted)).await
+    }
+
+    async fn fetch_from(
+        self: &Arc<Self>,
+        candidate: &Arc<Candidate>,
+        search: &Search,
+        wanted: &Wanted,
+        urgency: &Urgency,
+    ) -> Result<Arc<Entry>, TransferError> {
+        let mut lane = Lane::Background;
+        loop {
+            let (permit, claim) = self.admit_and_claim(candidate, lane, urgency).await?;
+            let claim = Arc::new(claim);
+            // Another process may have fetched the path since we looked.
+            let result = match self.find(wanted).await {
+                Found::Usable(entry) if wanted.is_met_by(&entry) => Ok(entry),
+                found => {
+                    let may_keep = !matches!(found, Found::OtherBuild);
+                    let transfer = Transfer::new(candidate, permit);
+                    let download = self.download(&transfer, &claim, wanted, may_keep);
+                    transfer.supervise(search, (lane, self.timeout), download).await
+                }
+            };
+            // Dropping a claim can mean removing a large file.
+            self.run(move |_| drop(claim)).await;
+            match result {
+                Err(TransferError::Requeued) => lane = Lane::Slow,
+                result => return result,
+            }
+        }
+    }
+
+    async fn complete_if_dense(self: &Arc<Self>, entry: &Arc<Entry>) -> Result<(), FrameError> {
+        let read = entry.clone();
+        let present = self.run(move |_| read.partial().and_then(|it| it.present(&read).ok()));
+        let present = present.await.unwrap_or_default();
+        if present.iter().filter(|it| **it).count() * SPARSEST_COMPLETED < present.len() {
+            return Err(FrameError::NeedsWholeNar);
+        }
+        self.ensure_frames(entry, vec![0..u64::MAX; 1], Demand::Exact).await?;
+        let entry = entry.clone();
+        Ok(self.run(move |fetcher| fetcher.check_completed(&entry)).await?)
+    }
+}

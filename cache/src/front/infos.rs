@@ -1,0 +1,78 @@
+//! Path info without the NAR.
+
+use std::sync::Arc;
+
+use narfs_types::{Grounds, PathInfo, StorePath, StorePathHash};
+
+use crate::failure::{Cause, Failure};
+use crate::local::LocalStore;
+use crate::{Cache, FetchError};
+
+impl Cache {
+    /// Trusted info of a path. Its NAR is fetched only if the content is its only proof.
+    pub async fn info(&self, path: &StorePath) -> Result<PathInfo, FetchError> {
+        named(path, self.resolve(path.hash(), Some(path)).await?)
+    }
+
+    /// The same, for the path that has this hash part.
+    pub async fn info_by_hash(&self, hash: StorePathHash) -> Result<PathInfo, FetchError> {
+        self.resolve(hash, None).await
+    }
+
+    /// The same, but only if a source has the path: an entry, which may be evicted, does not count.
+    pub async fn stored_info(&self, path: &StorePath) -> Result<PathInfo, FetchError> {
+        named(path, self.ask_sources(path.hash(), Some(path), Vec::new()).await?)
+    }
+
+    /// Every trusted info that is at hand without asking a source. A path may come twice.
+    pub async fn known_infos(&self) -> Vec<Arc<PathInfo>> {
+        let mut infos = self.local.run(LocalStore::trusted_infos).await;
+        infos.extend(self.resolver.remembered().into_iter().map(Arc::new));
+        infos
+    }
+
+    /// Forgets what sources said of a path, after it was added to one.
+    pub fn forget_answers(&self, path: &StorePath) {
+        self.resolver.forget(path.hash());
+    }
+
+    async fn resolve(
+        &self,
+        hash: StorePathHash,
+        path: Option<&StorePath>,
+    ) -> Result<PathInfo, FetchError> {
+        if let Some(info) = self.local.peek_info(hash) {
+            return Ok(info);
+        }
+        match self.local.run(move |local| local.trusted_info(hash)).await {
+            Ok(info) => Ok(info),
+            Err(refusals) => self.ask_sources(hash, path, refusals).await,
+        }
+    }
+
+    async fn ask_sources(
+        &self,
+        hash: StorePathHash,
+        path: Option<&StorePath>,
+        refusals: Vec<Cause>,
+    ) -> Result<PathInfo, FetchError> {
+        let attempt = || async {
+            let mut search = self.resolver.search(hash).await;
+            search.next().await.ok_or_else(|| search.failure())
+        };
+        let found = self.fetcher.with_descriptors(attempt).await.map_err(|failure: Failure| {
+            let name = path.map_or(hash.to_string(), StorePath::to_string);
+            self.stats.report(name, failure.and(refusals))
+        })?;
+        let info = found.info();
+        if found.grounds == Grounds::ContentAddress && path.is_none_or(|path| *path == info.path) {
+            return Ok(self.get(&info.path).await?.info().clone());
+        }
+        self.fetcher.look_ahead(info, false);
+        Ok(info.clone())
+    }
+}
+
+fn named(path: &StorePath, info: PathInfo) -> Result<PathInfo, FetchError> {
+    if info.path == *path { Ok(info) } else { Err(FetchError::NotFound(path.to_string())) }
+}

@@ -1,0 +1,112 @@
+//! The public face of the parts. It holds no state, and makes no decision, of its own.
+
+mod closure;
+mod folder;
+mod infos;
+mod reading;
+
+use std::sync::Arc;
+
+use narfs_store_client::{Source, Store};
+use narfs_types::{NarHash, StorePath};
+use rustix::process::{Resource, getrlimit};
+
+use crate::disk::Folder;
+use crate::fetcher::Fetcher;
+use crate::local::LocalStore;
+use crate::policy::admission::Limits;
+use crate::policy::budgets::Budgets;
+use crate::resolver::Resolver;
+use crate::scheduler::Scheduler;
+use crate::stats::Stats;
+use crate::{CacheOptions, Entry, FetchError, FolderError, Status, Wanted};
+
+/// A cache folder, and the store that fills it. Clones share everything.
+#[derive(Clone)]
+pub struct Cache {
+    options: Arc<CacheOptions>,
+    local: Arc<LocalStore>,
+    resolver: Arc<Resolver>,
+    fetcher: Arc<Fetcher>,
+    stats: Arc<Stats>,
+}
+
+impl Cache {
+    /// Opens the folder, and reads none of its entries. With no store, the cache is offline.
+    pub fn open(options: CacheOptions, store: Option<Arc<dyn Store>>) -> Result<Self, FolderError> {
+        let mut folders = vec![Folder::open(&options.dir)?];
+        if let (false, Some(_), Some(private)) =
+            (folders[0].is_writable, &store, &options.private_dir)
+        {
+            folders.insert(0, Folder::open(private)?);
+        }
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let budgets = Budgets::new(options.memory_limit, descriptors);
+        let (stats, policy) = (Arc::new(Stats::default()), &options.policy);
+        let local =
+            LocalStore::new(folders, policy.clone(), options.size_limit, &budgets, stats.clone());
+        let resolver = Resolver::new(store, policy.clone(), options.timeout, &budgets);
+        let scheduler = Scheduler::new(Limits {
+            downloads: budgets.downloads,
+            bytes: budgets.download_bytes,
+            sources: resolver.all().len(),
+        });
+        let fetcher =
+            Fetcher::new(local.clone(), resolver.clone(), scheduler, stats.clone(), &options);
+        Ok(Self { options: Arc::new(options), local, resolver, fetcher, stats })
+    }
+
+    /// The options that it was opened with.
+    pub fn options(&self) -> &CacheOptions {
+        &self.options
+    }
+
+    /// The sources of its store, in the order in which they were configured.
+    pub fn sources(&self) -> Vec<Arc<dyn Source>> {
+        self.resolver.all()
+    }
+
+    /// The entry, if it is open already. This counts as a use by a program. Never waits.
+    pub fn peek(&self, path: &StorePath, nar_hash: Option<NarHash>) -> Option<Arc<Entry>> {
+        self.local.peek(path, nar_hash).inspect(|_| self.local.note_use(path.hash()))
+    }
+
+    /// The entry of a path: from memory, from the folder, or from the first source that delivers.
+    pub async fn get(&self, path: &StorePath) -> Result<Arc<Entry>, FetchError> {
+        self.fetch(path.clone().into()).await
+    }
+
+    /// The same, with more said of what is wanted. Callers who want one path share one fetch.
+    pub async fn fetch(&self, wanted: Wanted) -> Result<Arc<Entry>, FetchError> {
+        self.fetcher.fetch(wanted).await
+    }
+
+    /// What it has done and is doing. Blocks.
+    pub fn status(&self) -> Status {
+        Status { cache_bytes: self.local.usage(), ..self.activity() }
+    }
+
+    /// The same, but `cache_bytes` is 0. Never waits.
+    pub fn activity(&self) -> Status {
+        let sources = self.resolver.statuses();
+        Status {
+            cache_limit: self.options.size_limit,
+            bytes_downloaded: sources.iter().map(|source| source.bytes_downloaded).sum(),
+            sources,
+            ..self.stats.snapshot()
+        }
+    }
+
+    /// Tidies up after crashes and a lowered bound, finishes the write-throughs of earlier
+    /// processes, and then follows what other processes do to the folder. For long-lived users to
+    /// spawn; it takes no CPU while nothing happens.
+    pub async fn look_after_folder(self) {
+        tokio::join!(self.fetcher.resume_write_throughs(), self.local.look_after());
+    }
+
+    /// For a process that is about to end: finishes writing through, and removes unfinished downloads.
+    pub async fn close(&self) {
+        self.fetcher.close().await;
+        self.local.close().await;
+    }
+}

@@ -1,0 +1,253 @@
+//! The local store: the folders, the entries that are open, and the bound on their size.
+//!
+//! It knows nothing of sources. Unless a method says otherwise, it may wait for the disk.
+
+mod inventory;
+mod notes;
+mod open_entries;
+mod space;
+mod spool;
+mod uses;
+mod watch;
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use narfs_types::{NarHash, StorePath, StorePathHash, TrustPolicy};
+use parking_lot::Mutex;
+
+pub use inventory::Listed;
+pub use spool::Spool;
+
+use crate::blocking::blocking;
+use crate::disk::Folder;
+use crate::failure::Cause;
+use crate::policy::budgets::Budgets;
+use crate::stats::Stats;
+use crate::trust::judge_entry;
+use crate::{Entry, Wanted};
+use inventory::Judged;
+use notes::{Note, Notes};
+use open_entries::OpenEntries;
+use space::Bound;
+use uses::Uses;
+
+/// A path with more references than this is a collection, whose use says little about theirs.
+const MAX_TOUCHED_REFERENCES: usize = 64;
+
+pub struct LocalStore {
+    /// The folder that takes new entries, then any that is only read.
+    folders: Vec<Arc<Folder>>,
+    policy: TrustPolicy,
+    stats: Arc<Stats>,
+    open: Mutex<OpenEntries>,
+    uses: Mutex<Uses>,
+    bound: Bound,
+    judged: Judged,
+    notes: Notes,
+    /// Damaged entries in a folder that cannot be written to.
+    damaged: Mutex<HashSet<StorePathHash>>,
+    on_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
+}
+
+/// What the folders hold under a hash.
+pub enum Found {
+    Usable(Arc<Entry>),
+    OtherName,
+    OtherBuild,
+    /// Nothing of use. Each entry that was refused has a cause.
+    Nothing(Vec<Cause>),
+}
+
+impl LocalStore {
+    pub fn new(
+        folders: Vec<Folder>,
+        policy: TrustPolicy,
+        size_limit: u64,
+        budgets: &Budgets,
+        stats: Arc<Stats>,
+    ) -> Arc<Self> {
+        let folders = Vec::from_iter(folders.into_iter().map(Arc::new));
+        Arc::new(Self {
+            notes: Notes::new(folders[0].clone()),
+            folders,
+            policy,
+            stats,
+            open: Mutex::new(OpenEntries::new(budgets.open_entries, budgets.tree_bytes)),
+            uses: Mutex::default(),
+            bound: Bound::new(size_limit),
+            judged: Judged::default(),
+            damaged: Mutex::default(),
+            on_change: OnceLock::new(),
+        })
+    }
+
+    /// Runs `work` on a thread that may wait for the disk.
+    pub async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let local = self.clone();
+        blocking(move || work(&local)).await
+    }
+
+    /// The folder that takes new entries.
+    pub fn folder(&self) -> &Folder {
+        &self.folders[0]
+    }
+
+    /// A failure of that folder.
+    pub fn cause(&self, error: io::Error) -> Cause {
+        Cause::Folder(self.folder().dir().to_owned(), error.into())
+    }
+
+    /// The entry, if it is open. Never waits.
+    pub fn peek(&self, path: &StorePath, nar_hash: Option<NarHash>) -> Option<Arc<Entry>> {
+        let entry = self.open.lock().get(path.hash())?;
+        let info = entry.info();
+        let fits = info.path == *path && nar_hash.is_none_or(|hash| hash == info.nar_hash);
+        if fits && entry.is_due_for_touch() {
+            self.notes.send(Note::Used(path.hash()));
+        }
+        fits.then_some(entry)
+    }
+
+    /// Notes that a program is using a path, which spares it from eviction for a while. Never waits.
+    pub fn note_use(&self, hash: StorePathHash) {
+        self.uses.lock().note(hash, Instant::now());
+    }
+
+    /// Notes whether the kernel holds a path. Never waits.
+    pub fn set_held(&self, hash: StorePathHash, is_held: bool) {
+        let held = &mut self.uses.lock().held;
+        if if is_held { held.insert(hash) } else { held.remove(&hash) } {
+            self.notes.send(Note::Held(hash, is_held));
+        }
+    }
+
+    /// Looks in the folders. A damaged entry is dropped, and a usable one is opened.
+    pub fn find(&self, wanted: &Wanted) -> Found {
+        // A partial entry that has lost its name may have been replaced by a whole one.
+        let open = self.peek(&wanted.path, wanted.nar_hash);
+        if let Some(open) = open.filter(|it| it.partial().is_none() || !it.is_unlinked()) {
+            return Found::Usable(open);
+        }
+        let mut refusals = Vec::new();
+        for folder in &self.folders {
+            let entry = match self.load(folder, wanted.path.hash()) {
+                Ok(Some(entry)) => entry,
+                Ok(None) => continue,
+                Err(error) => {
+                    refusals.push(error.into());
+                    continue;
+                }
+            };
+            let info = entry.info();
+            if let Err(untrusted) = judge_entry(&self.policy, entry.summary()) {
+                refusals.push(Cause::UntrustedEntry(untrusted));
+            } else if info.path != wanted.path {
+                return Found::OtherName;
+            } else if wanted.nar_hash.is_some_and(|seen| seen != info.nar_hash) {
+                return Found::OtherBuild;
+            } else {
+                return Found::Usable(self.adopt(entry, true));
+            }
+        }
+        Found::Nothing(refusals)
+    }
+
+    fn load(&self, folder: &Folder, hash: StorePathHash) -> io::Result<Option<Entry>> {
+        let Some(file) = folder.open_file(hash)? else { return Ok(None) };
+        if !folder.is_writable && self.damaged.lock().contains(&hash) {
+            return Err(io::Error::other("its entry is damaged, and the folder is read-only"));
+        }
+        Folder::load(&file, hash).map(Some).inspect_err(|error| {
+            if folder.is_writable && error.kind() == io::ErrorKind::InvalidData {
+                tracing::warn!("dropping {hash} from the cache: {error}");
+                // If it stays, the next download replaces it.
+                let _ = folder.ledger().remove_file(hash, &file);
+            }
+        })
+    }
+
+    /// Puts an entry in use. `is_kept` says whether the folder has it.
+    pub fn adopt(&self, entry: Entry, is_kept: bool) -> Arc<Entry> {
+        let (entry, folder) = (Arc::new(entry), self.folder());
+        let info = entry.info();
+        // Warm use of a library never reaches us, but the use of what links to it does.
+        if info.references.len() <= MAX_TOUCHED_REFERENCES {
+            info.other_references().for_each(|path| folder.touch(path.hash()));
+        }
+        if entry.is_due_for_touch() {
+            folder.touch(info.path.hash());
+        }
+        self.open.lock().insert(entry.clone(), is_kept);
+        entry
+    }
+
+    /// Closes the entries that can be opened again and that `is_surplus` picks.
+    fn close_entries(&self, is_surplus: impl Fn(&Entry) -> bool) {
+        let kept = self.open.lock().kept();
+        kept.iter().filter(|entry| is_surplus(entry)).for_each(|entry| _ = self.close_entry(entry));
+    }
+
+    /// Says whether this very entry was open.
+    fn close_entry(&self, entry: &Entry) -> bool {
+        let (hash, mut open) = (entry.info().path.hash(), self.open.lock());
+        let is_open = open.peek(hash).is_some_and(|current| std::ptr::eq(&**current, entry));
+        is_open && open.take(hash).is_some()
+    }
+
+    pub fn free_descriptors(&self) {
+        self.close_entries(|_| true);
+    }
+
+    pub fn drop_damaged(&self, entry: &Entry, error: &io::Error) {
+        let path = &entry.info().path;
+        if self.close_entry(entry) {
+            tracing::warn!("dropping {path} from the cache: {error}");
+        }
+        self.damaged.lock().insert(path.hash());
+        if self.folder().is_writable {
+            // If it stays, the read fails again and is reported.
+            let _ = self.folder().ledger().remove_entry(entry);
+            self.changed();
+        }
+    }
+
+    /// Drops the entry of a path, unless it is pinned.
+    pub fn discard(&self, hash: StorePathHash) -> io::Result<()> {
+        let folder = self.folder();
+        let removed = folder.open_file(hash).and_then(|file| match file {
+            Some(file) if !folder.pinned()?.contains(&hash) => {
+                folder.ledger().remove_file(hash, &file)
+            }
+            _ => Ok(()),
+        });
+        self.open.lock().remove(hash);
+        self.changed();
+        removed
+    }
+
+    pub fn on_change(&self, listener: impl Fn() + Send + Sync + 'static) {
+        self.on_change.get_or_init(|| Box::new(listener));
+    }
+
+    fn changed(&self) {
+        self.judged.forget_recent();
+        self.on_change.get().iter().for_each(|listener| listener());
+    }
+
+    /// Leaves the folder in order, as the process is about to end.
+    pub async fn close(self: &Arc<Self>) {
+        self.notes.close().await;
+        let closed = self.run(|local| {
+            local.folder().abandon_claims();
+            local.folder().audit_if_copied()?;
+            local.end_overrun()
+        });
+        closed.await.unwrap_or_else(|error| tracing::debug!("cannot tidy the cache: {error}"));
+    }
+}

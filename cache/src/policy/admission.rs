@@ -1,0 +1,143 @@
+//! Which download may start, and which may take more memory.
+//!
+//! The oldest download of each source in each lane is never held up. So one can always run, and
+//! downloads that wait for memory while they hold some cannot wait for each other for ever.
+
+/// The queue that a download is in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    /// A caller waits for it, or is about to.
+    Foreground,
+    /// Nobody waits for it.
+    Background,
+    /// It hardly moves, and so must not take a place from the others.
+    Slow,
+}
+
+/// A download, running or waiting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Job {
+    /// A later download has a higher number.
+    pub id: u64,
+    pub source: usize,
+    pub lane: Lane,
+    /// The memory that it has been granted, or that it needs in order to start.
+    pub bytes: u64,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    pub downloads: usize,
+    pub bytes: u64,
+    pub sources: usize,
+}
+
+impl Job {
+    fn is_like(&self, other: &Self) -> bool {
+        self.source == other.source && self.lane == other.lane
+    }
+}
+
+impl Limits {
+    pub fn may_start(&self, running: &[Job], job: &Job) -> bool {
+        if !running.iter().any(|other| other.is_like(job)) {
+            return true;
+        }
+        // The other half is left for the decoders of those that have started.
+        granted(running).saturating_add(job.bytes) <= self.bytes / 2 && self.has_place(running, job)
+    }
+
+    /// Whether the job's lane has room for it, memory aside.
+    pub fn has_place(&self, running: &[Job], job: &Job) -> bool {
+        let count = |counts: &dyn Fn(&Job) -> bool| running.iter().filter(|it| counts(it)).count();
+        let is_lane_open = job.lane == Lane::Foreground
+            || count(&|other| other.lane == job.lane) < self.downloads / 2;
+        if job.lane == Lane::Slow {
+            return is_lane_open;
+        }
+        let for_one_source = if self.sources > 1 { self.downloads * 3 / 4 } else { self.downloads };
+        is_lane_open
+            && count(&|other| other.lane != Lane::Slow) < self.downloads
+            && count(&|other| other.lane != Lane::Slow && other.source == job.source)
+                < for_one_source
+    }
+
+    pub fn may_grow(&self, running: &[Job], job: &Job, bytes: u64) -> bool {
+        granted(running).saturating_add(bytes) <= self.bytes
+            || !running.iter().any(|other| other.is_like(job) && other.id < job.id)
+    }
+}
+
+fn granted(running: &[Job]) -> u64 {
+    running.iter().fold(0, |sum, job| sum.saturating_add(job.bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LANES: [Lane; 3] = [Lane::Foreground, Lane::Background, Lane::Slow];
+
+    /// Runs jobs that each start, grow once and end, in a random order of steps.
+    #[test]
+    fn every_download_ends_and_the_budget_is_overrun_only_by_the_oldest_of_a_kind() {
+        for seed in 0..300 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let limits = Limits {
+                downloads: rng.usize(2..12),
+                bytes: rng.u64(..400),
+                sources: rng.usize(1..3),
+            };
+            let (lanes, largest_start, largest_growth) = (rng.usize(1..=3), 10, 100);
+            let new = |id| {
+                let (source, lane) = (rng.usize(..limits.sources), LANES[rng.usize(..lanes)]);
+                Job { id, source, lane, bytes: rng.u64(..=largest_start) }
+            };
+            let mut waiting = Vec::from_iter((0..60).map(new));
+            let (mut running, mut grown) = (Vec::<Job>::new(), Vec::new());
+            while !waiting.is_empty() || !running.is_empty() {
+                let growth = |job: &Job| (job.id * 37 + seed) % (largest_growth + 1);
+                let can_step = |job: &Job| {
+                    grown.contains(&job.id) || limits.may_grow(&running, job, growth(job))
+                };
+                let starter = waiting.iter().position(|job| limits.may_start(&running, job));
+                let stepper = rng
+                    .choice(Vec::from_iter((0..running.len()).filter(|&n| can_step(&running[n]))));
+                match (starter, stepper) {
+                    (None, None) => panic!("seed {seed}: nothing can move"),
+                    (Some(n), _) if stepper.is_none() || rng.u8(..4) > 0 => {
+                        running.push(waiting.remove(n))
+                    }
+                    (_, Some(n)) if grown.contains(&running[n].id) => _ = running.remove(n),
+                    (_, stepper) => {
+                        let job = &mut running[stepper.unwrap()];
+                        job.bytes += growth(job);
+                        grown.push(job.id);
+                    }
+                }
+                let kinds = limits.sources * lanes;
+                let overrun = kinds as u64 * (largest_start + largest_growth);
+                assert!(granted(&running) <= limits.bytes + overrun, "seed {seed}");
+                assert!(running.len() <= limits.downloads * 3 / 2 + kinds, "seed {seed}");
+            }
+        }
+    }
+
+    #[test]
+    fn no_source_and_no_lane_takes_every_place() {
+        let limits = Limits { downloads: 16, bytes: u64::MAX, sources: 2 };
+        for lane in LANES {
+            let mut running = Vec::new();
+            let job = |source, lane| Job { id: 0, source, lane, bytes: 0 };
+            while limits.may_start(&running, &job(0, lane)) {
+                running.push(job(0, lane));
+            }
+            let mut others = 0;
+            while limits.may_start(&running, &job(1, Lane::Foreground)) {
+                running.push(job(1, Lane::Foreground));
+                others += 1;
+            }
+            assert!(others >= 4, "{lane:?} left {others} places");
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! How the memory and the descriptors of the process are shared out.
+
+/// The descriptors that the runtime, the mount and its listeners take.
+const OTHER_DESCRIPTORS: u64 = 32;
+const MAX_DOWNLOADS: u64 = 64;
+const MAX_QUERIES: u64 = 64;
+const MAX_OPEN_ENTRIES: u64 = 512;
+
+/// What each part of the cache may use.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Budgets {
+    /// The downloads that may run at once. Slow ones get half as many places again.
+    pub downloads: usize,
+    /// The memory for their buffers, their decoders and the trees that they build.
+    pub download_bytes: u64,
+    /// The queries that one source may be sent at once.
+    pub queries: usize,
+    /// The entries that are kept open.
+    pub open_entries: usize,
+    /// The memory for the trees of those entries.
+    pub tree_bytes: u64,
+    /// The memory for side files that were fetched ahead of need.
+    pub side_file_bytes: u64,
+}
+
+impl Budgets {
+    pub fn new(memory: u64, descriptors: u64) -> Self {
+        let spare = descriptors.saturating_sub(OTHER_DESCRIPTORS);
+        let share = |divisor: u64, most: u64| (spare / divisor).clamp(2, most) as usize;
+        Self {
+            // A download takes its file and a socket, or three pipes to ssh.
+            downloads: share(10, MAX_DOWNLOADS),
+            download_bytes: memory / 4 * 3,
+            queries: share(8, MAX_QUERIES),
+            open_entries: share(3, MAX_OPEN_ENTRIES),
+            tree_bytes: memory / 32 * 3,
+            side_file_bytes: memory / 16,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shares_fit_in_what_there_is() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..10_000 {
+            let (memory, descriptors) = (rng.u64(..1 << 40), rng.u64(64..5000));
+            let budgets = Budgets::new(memory, descriptors);
+            assert!(
+                budgets.download_bytes + budgets.tree_bytes + budgets.side_file_bytes <= memory
+            );
+            let with_slow_ones = budgets.downloads * 3 / 2;
+            let taken = 3 * with_slow_ones + budgets.queries + budgets.open_entries;
+            assert!(taken as u64 + OTHER_DESCRIPTORS <= descriptors, "{descriptors}: {budgets:?}");
+        }
+    }
+
+    #[test]
+    fn something_can_run_however_little_there_is() {
+        let budgets = Budgets::new(0, 0);
+        assert!(budgets.downloads > 0 && budgets.queries > 0 && budgets.open_entries > 0);
+    }
+}

@@ -1,0 +1,8 @@
+//! Decisions, as pure functions. They take the time as an argument, and do no I/O.
+
+pub mod admission;
+pub mod budgets;
+pub mod eviction;
+pub mod link;
+pub mod pace;
+pub mod read_ahead;

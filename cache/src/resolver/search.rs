@@ -1,0 +1,146 @@
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use narfs_store_client::{Backoff, Route, StoreError};
+use narfs_types::StorePathHash;
+
+use super::{Candidate, Question, Resolver};
+use crate::failure::{Cause, Failure};
+
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
+const MAX_RETRIES: usize = 2;
+/// A program is waiting, so a server's wish for a longer pause is granted only so far.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(5);
+
+/// The pause before each further try of a request that failed for a passing reason.
+pub(super) fn retry_pauses() -> impl Iterator<Item = Duration> {
+    RETRY_BACKOFF.pauses().take(MAX_RETRIES)
+}
+
+impl Resolver {
+    pub async fn search(self: &Arc<Self>, hash: StorePathHash) -> Search {
+        let mut routes = match self.store.clone() {
+            Some(store) => store.routes().await,
+            None => Vec::new(),
+        };
+        // A source that is down or slow goes last, so it is skipped only if another has the path.
+        routes.sort_by_cached_key(|route| self.tracked(&route.source).is_demoted());
+        Search {
+            resolver: self.clone(),
+            hash,
+            pending: routes.into(),
+            postponed: VecDeque::new(),
+            again: VecDeque::new(),
+            failures: Vec::new(),
+            pauses: retry_pauses().collect(),
+        }
+    }
+}
+
+/// The walk over the sources for one path.
+pub struct Search {
+    resolver: Arc<Resolver>,
+    hash: StorePathHash,
+    pending: VecDeque<Route>,
+    /// The routes that were too slow, which are waited for once no other is left.
+    postponed: VecDeque<(Route, Question)>,
+    /// The routes for the next round.
+    again: VecDeque<Route>,
+    failures: Vec<(Route, StoreError)>,
+    pauses: VecDeque<Duration>,
+}
+
+impl Search {
+    /// A guess is worth neither a second round nor a source that is down.
+    pub(super) fn for_a_guess(mut self) -> Self {
+        self.pending.retain(|route| !self.resolver.tracked(&route.source).is_demoted());
+        self.pauses.clear();
+        self
+    }
+
+    /// The next candidate to try. After `None`, see [`failure`](Self::failure).
+    pub async fn next(&mut self) -> Option<Arc<Candidate>> {
+        loop {
+            while let Some((route, answer)) = self.next_answer().await {
+                self.failures.retain(|(failed, _)| !Arc::ptr_eq(&failed.source, &route.source));
+                match answer {
+                    Ok(Some(candidate)) => return Some(candidate),
+                    Ok(None) => {}
+                    Err(error) => self.note(route, error),
+                }
+            }
+            let pause = self.pauses.pop_front().filter(|_| !self.again.is_empty())?;
+            let asked_for =
+                self.failures.iter().map(|(_, error)| error.retry_after().min(MAX_RETRY_AFTER));
+            let jittered = pause.mul_f64(0.75 + fastrand::f64() / 2.0);
+            tokio::time::sleep(asked_for.fold(jittered, Duration::max)).await;
+            self.pending = std::mem::take(&mut self.again);
+        }
+    }
+
+    async fn next_answer(&mut self) -> Option<(Route, Result<Option<Arc<Candidate>>, StoreError>)> {
+        while let Some(route) = self.pending.pop_front() {
+            let question = self.resolver.ask(&route, self.hash);
+            if self.pending.is_empty() && self.postponed.is_empty() {
+                return Some((route, question.await.0));
+            }
+            match tokio::time::timeout(self.resolver.timeout, question.clone()).await {
+                Ok((answer, _)) => return Some((route, answer)),
+                Err(_) => {
+                    self.resolver.tracked(&route.source).was_slow();
+                    self.postponed.push_back((route, question));
+                }
+            }
+        }
+        let (route, question) = self.postponed.pop_front()?;
+        Some((route, question.await.0))
+    }
+
+    /// Whether a source that has not been tried yet offers the same build. Changes nothing.
+    pub async fn has_alternative_to(&self, candidate: &Candidate) -> bool {
+        for route in &self.pending {
+            let question = self.resolver.ask(route, self.hash);
+            if let Ok((Ok(Some(other)), _)) =
+                tokio::time::timeout(self.resolver.timeout, question).await
+                && other.info().nar_hash == candidate.info().nar_hash
+            {
+                return true;
+            }
+        }
+        false
+    }
+
+    pub fn has_only_slow_ones_left(&self) -> bool {
+        self.pending.is_empty() && !self.postponed.is_empty()
+    }
+
+    /// Says that a candidate was too slow. It comes again if no other delivers.
+    pub fn postpone(&mut self, candidate: &Candidate) {
+        let route = candidate.route.clone();
+        candidate.from.was_slow();
+        self.postponed.push_back((route.clone(), self.resolver.ask(&route, self.hash)));
+    }
+
+    /// Says that a candidate did not deliver.
+    pub fn reject(&mut self, candidate: &Candidate, error: StoreError) {
+        self.resolver.forget_at(&candidate.from.source, self.hash);
+        candidate.from.failed(&error, error.is_transient());
+        self.note(candidate.route.clone(), error);
+    }
+
+    /// Why no candidate is left.
+    pub fn failure(self) -> Failure {
+        let cause = |(route, error): (Route, _)| Cause::Source(route.source.name().into(), error);
+        Failure::Absent.and(self.failures.into_iter().map(cause))
+    }
+
+    fn note(&mut self, route: Route, error: StoreError) {
+        tracing::debug!("{} failed for {}: {error}", route.source.name(), self.hash);
+        // Only the caller can free descriptors.
+        if error.is_transient() && error.shortage().is_none() {
+            self.again.push_back(route.clone());
+        }
+        self.failures.push((route, error));
+    }
+}
