@@ -38,6 +38,7 @@ fn metrics_count_fetches_bytes_errors_waiting_and_evictions_and_hide_credentials
     let flags = format!("--store http://a:hunter2@{source} {key} --cache-size 2500K");
     let mount = lab.mount(&format!("{flags} --metrics 127.0.0.1:{port}"));
     paths[..3].iter().for_each(|path| mount.touch(path).unwrap());
+    wait_until("the paths are out of use", || mount.count("evictions") > 0);
     server.intercept(|_, response| *response = Response::new(500, ""));
     assert_eq!(mount.touch(&paths[3]), Err(Errno::IO));
 

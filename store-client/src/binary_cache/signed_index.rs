@@ -73,6 +73,11 @@ impl SignedIndex {
         }
     }
 
+    /// The file that [`parse`](Self::parse) reads.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        [format!("{MAGIC}\n{}\n", self.signature).as_bytes(), &self.body].concat()
+    }
+
     /// The text that the signature must cover, for the index to be that of this path and this NAR.
     pub fn signed_text(info: &PathInfo, body_hash: Hash) -> String {
         format!("{MAGIC};{};{};{};{body_hash}", info.path, info.nar_hash, info.nar_size)
@@ -130,7 +135,7 @@ impl BinaryCache {
         narinfo: &mut NarInfo,
         index: &SignedIndex,
     ) -> Result<(), StoreError> {
-        let file = [format!("{MAGIC}\n{}\n", index.signature).as_bytes(), &index.body].concat();
+        let file = index.to_bytes();
         let url = format!("nar/{}.narfs-index", Hash::of(HashAlgo::Sha256, &file).to_nixbase32());
         self.put_file(&url, &file).await?;
         narinfo.extra.insert(URL_KEY.into(), url);

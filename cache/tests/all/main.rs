@@ -1,0 +1,6 @@
+//! These tests drive a `Cache` over a source in memory, with no mount and no network.
+
+mod fetching;
+mod frames;
+mod space;
+mod support;
