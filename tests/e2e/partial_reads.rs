@@ -217,7 +217,6 @@ fn a_sequential_read_takes_few_requests_and_ends_in_an_ordinary_entry() {
     let mount = lab.mount(&fixture.flags);
     mount.assert_holds(&fixture.path, &package());
     let lengths = Vec::from_iter(fixture.nar_requests().iter().map(|it| it.range().unwrap().len()));
-    eprintln!("LENGTHS {lengths:?}");
     assert!(lengths[0] < 2 * MIB, "the first request is large: {lengths:?}");
     let in_large_requests: usize = lengths.iter().filter(|&&len| len >= 3 * MIB).sum();
     assert!(in_large_requests > LEN / 2, "read-ahead did not grow: {lengths:?}");

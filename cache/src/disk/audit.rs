@@ -18,9 +18,11 @@ impl Folder {
         if !self.is_writable || fs::read(&file).is_ok_and(|text| text == identity.as_bytes()) {
             return Ok(());
         }
-        let mut is_done = true;
+        let entries = self.scan()?;
+        // An empty folder costs nothing to audit again.
+        let mut is_done = !entries.is_empty();
         // A hole in a lower layer's file would cost a whole copy of it, and free nothing.
-        for stored in self.scan()?.iter().filter(|_| !self.has_lower_layer) {
+        for stored in entries.iter().filter(|_| !self.has_lower_layer) {
             if self.summary(stored.hash).is_ok_and(|summary| summary.is_partial())
                 && let Some(file) = self.open_file(stored.hash)?
                 && let Ok(entry) = Self::load(&file, stored.hash)

@@ -1,11 +1,15 @@
 //! Writing uses and holds to the folder on a thread of its own, so that no caller waits for a disk.
 
 use std::sync::{Arc, OnceLock, mpsc};
+use std::time::{Duration, Instant};
 
 use narfs_types::StorePathHash;
 use tokio::sync::oneshot;
 
 use crate::disk::{Folder, HoldsFile};
+
+/// Holds are written together after this long, so that a short job writes none.
+const HOLDS_DELAY: Duration = Duration::from_millis(100);
 
 pub enum Note {
     Used(StorePathHash),
@@ -54,7 +58,9 @@ fn write(folder: &Folder, notes: &mpsc::Receiver<Note>) {
     let mut holds = HoldsFile::default();
     while let Ok(first) = notes.recv() {
         let (mut changes, mut is_due) = (Vec::new(), false);
-        for note in [first].into_iter().chain(notes.try_iter()) {
+        let due_at = Instant::now() + HOLDS_DELAY;
+        let next = || notes.recv_timeout(due_at.checked_duration_since(Instant::now())?).ok();
+        for note in [first].into_iter().chain(std::iter::from_fn(next)) {
             match note {
                 Note::Used(hash) => folder.touch(hash),
                 Note::Held(hash, is_held) => changes.push((hash, is_held)),

@@ -1,5 +1,3 @@
-use std::io::Write;
-
 use crate::support::*;
 
 const LEN: usize = 200 << 10;
@@ -27,6 +25,6 @@ async fn a_spool_counts_against_the_bound() {
     let (cache, path) = (setup.open(), setup.source.add("one", &nar_of_noise(1, 8 << 20)));
     cache.get(&path).await.unwrap();
     let mut spool = cache.spool().unwrap();
-    (0..12).for_each(|_| spool.write_all(&[0; 1 << 20]).unwrap());
+    (0..12).for_each(|_| spool.append(&[0; 1 << 20]).unwrap());
     assert!(!cache.contains(&path));
 }
