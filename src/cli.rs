@@ -47,7 +47,7 @@ pub enum Command {
     #[command(subcommand)]
     Config(config::Command),
     /// Check this machine and each source, and say how to mend what fails
-    Doctor(StoreFlags),
+    Doctor(doctor::Args),
     /// Write man pages and shell completions, for packagers
     #[command(hide = true)]
     Generate(generate::Args),
@@ -66,7 +66,7 @@ impl Command {
             Self::Add(args) => block_on(add::run(args)),
             Self::Run(args) => run::run(args),
             Self::Cache(command) => cache::run(command),
-            Self::Doctor(flags) => doctor::run(&flags),
+            Self::Doctor(args) => doctor::run(&args),
             Self::Publish(args) => block_on(publish::run(args)),
             Self::Generate(args) => generate::run(&args, Cli::command()),
             Self::Config(command) => config::run(command),

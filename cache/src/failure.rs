@@ -37,6 +37,8 @@ pub enum Cause {
     OnlyAPartOffline,
     #[error("it is in use, but has left the cache, and no store has it")]
     InUseButGone,
+    #[error("its NAR does not match the listing from {0}, which this mount has used")]
+    FalseListing(String),
 }
 
 impl From<io::Error> for Cause {

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use narfs_types::{NarHash, SecretKey, StorePath, TrustPolicy};
 
+use crate::Listings;
+
 const MEMORY_LIMIT: u64 = 512 << 20;
 /// The job that narfs serves often lives in the same cgroup, and needs most of its memory.
 const SHARE_OF_CGROUP: u64 = 4;
@@ -27,6 +29,8 @@ pub struct CacheOptions {
     pub secret_key: Option<SecretKey>,
     /// How long a download, ours or another process's, may hardly move before it is taken over.
     pub timeout: Duration,
+    /// How far unsigned listings are believed. With `None`, each source has its default.
+    pub listings: Option<Listings>,
 }
 
 impl CacheOptions {
@@ -43,6 +47,7 @@ impl CacheOptions {
             policy,
             secret_key: None,
             timeout: Duration::from_secs(30),
+            listings: None,
         }
     }
 

@@ -10,13 +10,22 @@ pub fn judge_entry(policy: &TrustPolicy, summary: &Summary) -> Result<(), Untrus
     if let Some(proof) = &summary.index {
         judge_index(policy, &summary.info, &proof.signature, proof.body_hash)?;
     }
-    if matches!(summary.grounds, Grounds::TrustedSource | Grounds::ContentAddress) {
+    judge_stored_info(policy, &summary.info, summary.grounds)
+}
+
+/// Judges an info that was once accepted on these grounds.
+pub fn judge_stored_info(
+    policy: &TrustPolicy,
+    info: &PathInfo,
+    grounds: Grounds,
+) -> Result<(), Untrusted> {
+    if matches!(grounds, Grounds::TrustedSource | Grounds::ContentAddress) {
         return Ok(());
     }
-    match policy.judge(&summary.info, false)? {
+    match policy.judge(info, false)? {
         // Nobody has checked this content against its address, so the address proves nothing.
         Grounds::ContentAddress => {
-            policy.judge(&PathInfo { ca: None, ..summary.info.clone() }, false).map(drop)
+            policy.judge(&PathInfo { ca: None, ..info.clone() }, false).map(drop)
         }
         _ => Ok(()),
     }

@@ -18,6 +18,7 @@ pub struct ConfigFile {
     pub trusted_public_keys: Option<Vec<PublicKey>>,
     pub require_sigs: Option<bool>,
     pub offline: Option<bool>,
+    pub listings: Option<narfs_cache::Listings>,
     #[serde(deserialize_with = "duration")]
     pub timeout: Option<std::time::Duration>,
     pub secret_key: Option<String>,

@@ -25,6 +25,9 @@ pub enum Error {
     /// The index would outgrow [`MAX_INDEX_BYTES`](crate::MAX_INDEX_BYTES).
     #[error("the NAR has too many entries: its index would exceed 256 MiB")]
     TooManyEntries,
+    /// A `.ls` listing describes no archive, for this reason.
+    #[error("invalid listing: {0}")]
+    Listing(String),
     /// The caller went on after an error, left a file half read, or wrote out of order.
     #[error("cannot go on with this NAR: {0}")]
     Misuse(&'static str),

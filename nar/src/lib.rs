@@ -38,6 +38,7 @@ mod async_reader;
 mod error;
 mod index;
 mod index_builder;
+mod listing;
 mod pack;
 mod parser;
 mod reader;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use narfs_cache::{Cache, Entry, Wanted};
 use narfs_store_client::{
-    BinaryCache, Compression, Frame, FrameTable, SignedIndex, StagedNar, StoreError,
+    BinaryCache, Compression, Frame, FrameTable, Meter, SignedIndex, StagedNar, StoreError,
+    UnsignedListing,
 };
 use narfs_types::{NarInfo, PathInfo, SecretKey};
 use tokio::runtime::Handle;
@@ -42,8 +43,8 @@ impl Publisher<'_> {
                     info.path
                 );
                 return Ok(None);
-            } else if self.is_published(&earlier).await {
-                return Ok(None);
+            } else if let Some(index) = self.own_index(&earlier).await {
+                return self.add_listing(&info, index).await.map(|()| None).map_err(failed);
             }
             info.signatures.extend(earlier.info.signatures);
         }
@@ -53,17 +54,23 @@ impl Publisher<'_> {
         self.write(&info, entry).await.map(Some).map_err(failed)
     }
 
-    async fn is_published(&self, narinfo: &NarInfo) -> bool {
+    /// The index of a path that our key has published.
+    async fn own_index(&self, narinfo: &NarInfo) -> Option<SignedIndex> {
         let (info, key) = (&narinfo.info, self.key.public_key());
-        info.signatures
-            .iter()
-            .any(|signature| key.verifies(info.fingerprint().as_bytes(), signature))
-            && self.target.index(narinfo, &Default::default()).await.is_ok_and(|index| {
-                key.verifies(
-                    SignedIndex::signed_text(info, index.body_hash()).as_bytes(),
-                    index.signature(),
-                )
-            })
+        info.signatures.iter().find(|it| key.verifies(info.fingerprint().as_bytes(), it))?;
+        let index = self.target.index(narinfo, &Meter::default()).await.ok()?;
+        let text = SignedIndex::signed_text(info, index.body_hash());
+        key.verifies(text.as_bytes(), index.signature()).then_some(index)
+    }
+
+    /// Writes the listing of a published path, if it has none.
+    async fn add_listing(&self, info: &PathInfo, index: SignedIndex) -> Result<(), StoreError> {
+        let (hash, nar_size) = (info.path.hash(), info.nar_size);
+        if let Ok(None) = UnsignedListing::fetch(self.target, hash, &Meter::default()).await {
+            let (_, tree) = tokio::task::spawn_blocking(move || index.decode(nar_size)).await??;
+            self.target.put_listing(hash, &tree).await?;
+        }
+        Ok(())
     }
 
     /// Compresses a range of the NAR into frames, on a blocking thread.
@@ -119,7 +126,8 @@ impl Publisher<'_> {
         let index =
             tokio::task::spawn_blocking(move || SignedIndex::new(&info, &table, &tree, &key))
                 .await??;
-        self.target.put_index(&mut narinfo, &index).await?;
+        let listing = self.target.put_listing(entry.info().path.hash(), entry.index());
+        tokio::try_join!(self.target.put_index(&mut narinfo, &index), listing)?;
         Ok(narinfo)
     }
 }

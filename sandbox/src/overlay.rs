@@ -52,7 +52,7 @@ impl Overlay {
             .map(|name| escaped(self.dir.join(name).as_os_str().as_encoded_bytes()));
         let lower = escaped(format!("unix://{SOCKET}?real={STORE_DIR}").as_bytes());
         // Nix's mount check expects one lower layer, and the machine's store adds a second. Nix's
-        // sandbox would bind-mount every input, and so fetch it.
+        // sandbox looks into every input, which fetches it from a source that has no listings.
         let config = format!(
             "extra-experimental-features = local-overlay-store\n\
              store = local-overlay://?real={STORE_DIR}&state={state}&log={log}&upper-layer={upper}&lower-store={lower}&check-mount=false\n\

@@ -4,7 +4,18 @@ from collections.abc import Callable, Iterator
 
 from harness.testbed import Testbed
 
-from . import binary_cache, daemon, footprint, growth, hashing, jobs, published, server, warm
+from . import (
+    binary_cache,
+    daemon,
+    footprint,
+    growth,
+    hashing,
+    jobs,
+    listings,
+    published,
+    server,
+    warm,
+)
 from .report import Row
 
 GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
@@ -12,6 +23,7 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "daemon": daemon.measure,
     "footprint": footprint.measure,
     "http": binary_cache.measure,
+    "listings": listings.measure,
     "sha256": hashing.measure,
     "server": server.measure,
     "jobs": jobs.measure,

@@ -6,13 +6,14 @@ from harness.testbed import Failure
 
 WORKLOADS = ("jq", "python", "git", "gcc")
 # Each bar has a label, a colour, and the table, row and column that hold its time.
+SHELL_SHAPE = "100 Mbit/s, shell shape"
 BARS = (
-    ("Nix, fetching the whole environment", "#8c959f", "http", "100 Mbit/s", 1),
-    ("narfs, ordinary cache", "#54aeff", "http", "100 Mbit/s", 0),
-    ("narfs, published cache", "#0969da", "published", "100 Mbit/s", 0),
-    ("narfs, published cache and profile", "#1a7f37", "published", "100 Mbit/s, with a profile", 0),
+    ("Nix, fetching the whole environment", "#8c959f", "listings", SHELL_SHAPE, 1),
+    ("narfs, ordinary cache with listings", "#54aeff", "listings", SHELL_SHAPE, 0),
+    ("narfs, published cache", "#0969da", "published", SHELL_SHAPE, 0),
+    ("narfs, any cache and a bundle", "#1a7f37", "bundles", SHELL_SHAPE, 0),
 )
-TITLE = "Seconds from an empty cache to the output, at 100 Mbit/s with a 20 ms round trip"
+TITLE = "Seconds from an empty cache to the output, with 18 packages on PATH, at 100 Mbit/s"
 WIDTH, LEFT, LONGEST, BAR, TOP = 720, 70, 590, 15, 84
 
 

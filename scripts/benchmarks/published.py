@@ -2,7 +2,7 @@
 
 import os
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -13,9 +13,10 @@ from harness.network import SlowLink, nginx
 from harness.servers import nix_daemon
 from harness.testbed import Testbed, expect, remove
 
-from .report import MIB, Row, Target, at_least, at_most, speedup, time_ratio, under
+from .report import MIB, Row, at_least, at_most, percentage, speedup, time_ratio, under
 from .startup import cold_starts, gain, source_flags, substitute, with_profiles
 from .timing import medians, run_workload, timed
+from .traffic import downloaded, size_of
 from .walker import Walker
 
 
@@ -79,6 +80,9 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
     profiled = with_profiles(testbed, link.url)
     yield from gain(testbed, f"{link.name}, with a profile", profiled, nix, at_least(17))
 
+    shaped = cold_starts(testbed, lambda _: source_flags(testbed, link.url), shell_shape=True)
+    yield from gain(testbed, f"{link.name}, shell shape", shaped, nix, None)
+
     link, plain = (SlowLink(testbed, port, 1000) for port in ports)
     partly, wholly = starts(link), starts(plain)
     for name in partly:
@@ -106,22 +110,6 @@ def publish(testbed: Testbed, daemon: str, path: str, folder: Path) -> None:
     testbed.run(
         testbed.narfs, "publish", "--to", f"file://{folder}", "--secret-key", key, path, *flags
     )
-
-
-def size_of(folder: Path) -> int:
-    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
-
-
-def percentage(what: str, part: int, whole: int, target: Target | None) -> Row:
-    return Row(what, 100 * part / whole, "%", target, *(f"{n / 1e6:.1f} MB" for n in (part, whole)))
-
-
-def downloaded(testbed: Testbed, link: SlowLink, job: Callable[[Path], object]) -> int:
-    """Returns the bytes that cross the link while `job` runs on a mount with an empty cache."""
-    before = link.carried()
-    with mounted(testbed, testbed.path("cache"), *source_flags(testbed, link.url)) as mount:
-        job(mount.point)
-    return link.carried() - before
 
 
 def middle_of_big_file(testbed: Testbed, size: int) -> Row:

@@ -66,6 +66,14 @@ def speedup(what: str, ours: float, theirs: float, target: Target | None = None)
     return Row(what, theirs / ours, "× as fast", target, duration(ours), duration(theirs))
 
 
+def percentage(what: str, part: int, whole: int, target: Target | None) -> Row:
+    return Row(what, 100 * part / whole, "%", target, megabytes(part), megabytes(whole))
+
+
+def megabytes(count: int) -> str:
+    return f"{count / 1e6:.1f} MB"
+
+
 def machine() -> str:
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     cpu = models[0] if models else platform.machine()

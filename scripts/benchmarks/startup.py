@@ -30,23 +30,29 @@ def substitute(testbed: Testbed, url: str) -> float:
     return seconds
 
 
-def cold_starts(testbed: Testbed, flags: Callable[[str], list[str]]) -> dict[str, float]:
+def cold_starts(
+    testbed: Testbed, flags: Callable[[str], list[str]], shell_shape: bool = False
+) -> dict[str, float]:
     """Times each workload from an empty cache, with the flags that `flags` returns for it."""
     names = testbed.corpus.workloads
-    variants = (partial(cold_start, testbed, name, *flags(name)) for name in names)
+    variants = (
+        partial(cold_start, testbed, name, *flags(name), shell_shape=shell_shape) for name in names
+    )
     return dict(zip(names, medians(testbed.rounds, *variants), strict=True))
 
 
-def with_profiles(testbed: Testbed, url: str) -> dict[str, float]:
+def with_profiles(testbed: Testbed, url: str, shell_shape: bool = False) -> dict[str, float]:
     """Times each workload from an empty cache, with a profile that an earlier run recorded."""
     profiles: dict[str, Path] = {name: testbed.path("profile") for name in testbed.corpus.workloads}
     for name, profile in profiles.items():
         with mounted(
             testbed, testbed.path("cache"), *source_flags(testbed, url), "--record", profile
         ) as mount:
-            run_workload(testbed, mount.point, name)
+            run_workload(testbed, mount.point, name, shell_shape)
     return cold_starts(
-        testbed, lambda name: [*source_flags(testbed, url), "--profile", str(profiles[name])]
+        testbed,
+        lambda name: [*source_flags(testbed, url), "--profile", str(profiles[name])],
+        shell_shape,
     )
 
 

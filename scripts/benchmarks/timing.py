@@ -22,17 +22,18 @@ def medians(rounds: int, *variants: Callable[[], float]) -> list[float]:
     return [statistics.median(column) for column in zip(*samples, strict=True)]
 
 
-def run_workload(testbed: Testbed, store: Path, name: str) -> None:
-    expect(name, testbed.run(*testbed.corpus.sandbox(store, testbed.corpus.workloads[name])), "42")
+def run_workload(testbed: Testbed, store: Path, name: str, shell_shape: bool = False) -> None:
+    command = testbed.corpus.sandbox(store, testbed.corpus.workloads[name], shell_shape=shell_shape)
+    expect(name, testbed.run(*command), "42")
 
 
-def cold_start(testbed: Testbed, workload: str, *flags: object) -> float:
+def cold_start(testbed: Testbed, workload: str, *flags: object, shell_shape: bool = False) -> float:
     """Returns the seconds from `narfs mount` on an empty cache to the workload's output."""
     cache = testbed.path("cache")
     os.sync()
     start = time.perf_counter()
     with mounted(testbed, cache, *flags) as mount:
-        run_workload(testbed, mount.point, workload)
+        run_workload(testbed, mount.point, workload, shell_shape)
         seconds = time.perf_counter() - start
     remove(cache)
     return seconds

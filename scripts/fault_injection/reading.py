@@ -48,8 +48,8 @@ def check_recovery(readers: Readers, cache: Path) -> None:
     # A stall that began just before the faults ended may still be under way.
     time.sleep(0.3)
     readers.read_everything()
-    bound, deadline = readers.reference.size // 10, time.monotonic() + 5
-    # Read-ahead may still be under way. The 128 KiB allow for the folder's metadata.
+    bound, deadline = readers.reference.size // 10, time.monotonic() + 15
+    # Paths count as in use for five seconds. The 128 KiB allow for the folder's metadata.
     while (used := disk_use(cache)) > bound + (128 << 10) and time.monotonic() < deadline:
         time.sleep(0.1)
     if used > bound + (128 << 10):

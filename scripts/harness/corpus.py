@@ -3,6 +3,12 @@
 import json
 from pathlib import Path
 
+# This is a usual order for a development shell, with the compiler before coreutils.
+SHELL_PACKAGES = (
+    "cmake", "python3", "perl", "git", "curl", "jq", "sqlite3", "vim-runtime", "gcc", "binutils",
+    "coreutils", "findutils", "sed", "grep", "mawk", "tar", "make", "bash",
+)  # fmt: skip
+
 
 class Corpus:
     def __init__(self, folder: Path) -> None:
@@ -19,11 +25,19 @@ class Corpus:
         """Returns the file names of the store paths in the closure of `env`."""
         return sorted(Path(path).name for path in [self.env, *self.paths.values()])
 
-    def sandbox(self, store: Path, script: str, *arguments: str) -> list[str]:
-        """Returns a command that runs `script` in a sandbox with only `store`, as /nix/store."""
-        programs = f"{self.env}/bin"
+    def shell_paths(self) -> list[str]:
+        return [self.paths[package] for package in SHELL_PACKAGES]
+
+    def sandbox(
+        self, store: Path, script: str, *arguments: str, shell_shape: bool = False
+    ) -> list[str]:
+        """Returns a command that runs `script` in a sandbox with only `store`, as /nix/store.
+
+        PATH is `env` alone, or in the shell shape one entry for each package.
+        """
+        programs = [f"{path}/bin" for path in (self.shell_paths() if shell_shape else [self.env])]
         return [
             "bwrap", "--ro-bind", str(store), "/nix/store", "--dev", "/dev", "--proc", "/proc",
-            "--tmpfs", "/tmp", "--clearenv", "--setenv", "PATH", programs,
-            f"{programs}/bash", "-c", script, *arguments,
+            "--tmpfs", "/tmp", "--clearenv", "--setenv", "PATH", ":".join(programs),
+            f"{programs[-1]}/bash", "-c", script, *arguments,
         ]  # fmt: skip

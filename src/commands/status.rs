@@ -30,6 +30,10 @@ pub fn run(args: &Args) -> Result<()> {
         if cache.paths_fetched == 1 { "path" } else { "paths" },
         format_size(cache.bytes_downloaded)
     )?;
+    if cache.downloads_saved_by_listings > 0 {
+        let (count, bytes) = (cache.downloads_saved_by_listings, cache.bytes_saved_by_listings);
+        writeln!(out, "listings: saved {count} downloads, {}", format_size(bytes))?;
+    }
     let (used, limit) = (format_size(cache.cache_bytes), format_size(cache.cache_limit));
     writeln!(out, "cache:    {used} of {limit}, {} evictions", cache.evictions)?;
     if cache.sources.is_empty() {

@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
+use narfs_cache::Listings;
 use narfs_config::{Overrides, Settings, parse_duration, parse_size, parse_store_url};
 use narfs_types::PublicKey;
 
@@ -12,6 +13,9 @@ use crate::exit::Usage;
 #[command(next_help_heading = "Store flags")]
 pub struct StoreFlags {
     /// Where to fetch from: a store URL, or a name from the configuration file (repeatable)
+    ///
+    /// A daemon has no listings, so every look into a path downloads it. For a far store, prefer a
+    /// binary cache, such as `narfs publish` writes.
     #[arg(long = "store", value_name = "URL")]
     stores: Vec<String>,
     /// The configuration file [default: ~/.config/narfs/config.toml, else /etc/narfs/config.toml]
@@ -32,6 +36,10 @@ pub struct StoreFlags {
     /// Accept paths that no trusted key signed
     #[arg(long)]
     no_check_sigs: bool,
+    /// How far a cache's unsigned listings are believed: probe, trust or off [default: probe, but
+    /// off over plain HTTP and trust for a trusted store]
+    #[arg(long, value_name = "MODE")]
+    listings: Option<Listings>,
     /// Serve only what is cached
     #[arg(long)]
     offline: bool,
@@ -63,6 +71,7 @@ impl StoreFlags {
         flags.cache_dir = self.cache_dir.clone();
         flags.cache_size = self.cache_size;
         flags.memory = self.memory;
+        flags.listings = self.listings;
         flags.no_check_sigs = self.no_check_sigs;
         flags.offline = self.offline;
         flags.timeout = self.timeout;

@@ -83,6 +83,16 @@ fn render(status: &Status) -> String {
         "Time that programs waited for fetches.",
         one(status.waiting_seconds),
     );
+    metric(
+        "downloads_saved_by_listings",
+        "Paths that were looked into by their listing, and not fetched since.",
+        one(status.downloads_saved_by_listings as f64),
+    );
+    metric(
+        "saved_by_listings_bytes",
+        "What those downloads would have taken.",
+        one(status.bytes_saved_by_listings as f64),
+    );
     metric("evictions_total", "Entries evicted from the cache.", one(status.evictions as f64));
     metric("downloads", "Downloads under way.", one(status.downloads.len() as f64));
     metric("cache_bytes", "Disk space that the cache takes.", one(status.cache_bytes as f64));

@@ -39,7 +39,11 @@ fn start(
 ) -> Result<(Session, Cache)> {
     let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
     let cache = open::cache(&store.settings()?, private_dir.map(Into::into))?;
-    let server = services.server.as_ref().map(|flags| flags.server(&cache)).transpose()?;
+    let server = services
+        .server
+        .as_ref()
+        .map(|flags| flags.server(&cache.with_trees_ahead()))
+        .transpose()?;
     let profile = read_profile(&services.profiles)?;
     let replaying = cache.clone();
     // A stale profile costs time and nothing else, so a path that is gone is no error.

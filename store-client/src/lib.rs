@@ -29,7 +29,9 @@ mod source;
 mod store;
 
 pub use backoff::{Backoff, Cooldown};
-pub use binary_cache::{BinaryCache, Compression, Frame, FrameTable, SignedIndex, StagedNar};
+pub use binary_cache::{
+    BinaryCache, Compression, Frame, FrameTable, SignedIndex, StagedNar, UnsignedListing,
+};
 pub use composite::{Chain, Combined};
 pub use daemon::{Daemon, DaemonAddress, SshOptions};
 pub use error::{Shortage, StoreError};

@@ -88,6 +88,12 @@ pub trait FileAccess: Send + Sync {
 
     /// The stored bytes of a file from `range.start` on. `None` if the range was not honoured.
     async fn range(&self, name: &str, range: Range<u64>) -> Result<Option<NarStream>, StoreError>;
+
+    /// Whether nobody on the network can change its answers. Only then are its unsigned listings
+    /// used by default.
+    fn has_secure_link(&self) -> bool {
+        false
+    }
 }
 
 /// The memory that one download may take.

@@ -4,22 +4,41 @@
 use std::fs;
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::Ordering;
 
 use super::Folder;
 use super::folder::open_shared;
 
 impl Folder {
+    /// No program can set a ctime, so no copy has the same one.
+    fn identity(&self) -> io::Result<String> {
+        let format = fs::metadata(self.dir().join("format"))?;
+        Ok(format!("{} {}.{}\n", format.ino(), format.ctime(), format.ctime_nsec()))
+    }
+
+    fn mark_audited(&self) -> io::Result<()> {
+        let (identity, mut file) = (self.identity()?, open_shared(&self.dir().join("identity"))?);
+        file.write_all(identity.as_bytes())?;
+        file.set_len(identity.len() as u64)
+    }
+
+    /// To be called when an entry has been added. A folder that was found empty is no copy.
+    pub fn note_first_entry(&self) {
+        if self.was_empty.swap(false, Ordering::Relaxed) {
+            // Without the mark, the folder is only audited once more.
+            let _ = self.mark_audited();
+        }
+    }
+
     /// Brings the holes back and corrects the usage, unless this very folder has been audited.
     pub fn audit_if_copied(&self) -> io::Result<()> {
-        let Ok(format) = fs::metadata(self.dir().join("format")) else { return Ok(()) };
-        // No program can set a ctime, so no copy has the same one.
-        let identity = format!("{} {}.{}\n", format.ino(), format.ctime(), format.ctime_nsec());
-        let file = self.dir().join("identity");
-        if !self.is_writable || fs::read(&file).is_ok_and(|text| text == identity.as_bytes()) {
+        let Ok(identity) = self.identity() else { return Ok(()) };
+        let marked = fs::read(self.dir().join("identity"));
+        if !self.is_writable || marked.is_ok_and(|text| text == identity.as_bytes()) {
             return Ok(());
         }
         let entries = self.scan()?;
-        // An empty folder costs nothing to audit again.
+        self.was_empty.store(entries.is_empty(), Ordering::Relaxed);
         let mut is_done = !entries.is_empty();
         // A hole in a lower layer's file would cost a whole copy of it, and free nothing.
         for stored in entries.iter().filter(|_| !self.has_lower_layer) {
@@ -32,11 +51,6 @@ impl Folder {
             }
         }
         self.ledger().recount()?;
-        if is_done {
-            let mut file = open_shared(&file)?;
-            file.write_all(identity.as_bytes())?;
-            file.set_len(identity.len() as u64)?;
-        }
-        Ok(())
+        if is_done { self.mark_audited() } else { Ok(()) }
     }
 }

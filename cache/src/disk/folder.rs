@@ -3,6 +3,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Weak;
+use std::sync::atomic::AtomicBool;
 
 use narfs_types::StorePathHash;
 use parking_lot::Mutex;
@@ -20,6 +21,7 @@ const OWN_NAMES: &[&str] = &[
     "identity",
     "usage",
     "paths",
+    "listings",
     "used",
     "tmp",
     "pins",
@@ -36,6 +38,8 @@ pub struct Folder {
     pub is_writable: bool,
     /// Whether entries may lie in an overlay's lower layer, where any change copies a whole file.
     pub(super) has_lower_layer: bool,
+    /// Whether an audit found no entry, and none has been added since.
+    pub(super) was_empty: AtomicBool,
     /// Orders this process's threads, so that only other processes contend for the usage lock.
     pub(super) ledger_turn: Mutex<()>,
     /// The files of this process's downloads.
@@ -61,7 +65,7 @@ impl Folder {
         } else if format.is_none() && fs::read_dir(&dir).map_err(failed)?.any(is_foreign) {
             return Err(FolderError::Foreign(dir));
         }
-        for place in [dir.clone(), dir.join("paths")] {
+        for place in [dir.clone(), dir.join("paths"), dir.join("listings")] {
             if fs::metadata(&place).is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {
                 return Err(FolderError::WritableByOthers(place));
             }
@@ -81,8 +85,8 @@ impl Folder {
             }
         }
         let has_lower_layer = is_writable && has_lower_layer(&dir);
-        let (ledger_turn, claims) = Default::default();
-        Ok(Self { dir, is_writable, has_lower_layer, ledger_turn, claims })
+        let (was_empty, ledger_turn, claims) = Default::default();
+        Ok(Self { dir, is_writable, has_lower_layer, was_empty, ledger_turn, claims })
     }
 
     /// Opens or creates `part/name`, and `part` too if that is missing.

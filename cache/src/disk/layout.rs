@@ -45,7 +45,7 @@ pub struct Summary {
 
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "PathInfo")]
-struct StoredInfo {
+pub(super) struct StoredInfo {
     path: StorePath,
     deriver: Option<StorePath>,
     nar_hash: NarHash,
@@ -181,7 +181,7 @@ impl<'a> Tail<'a> {
         Index::from_parts(nodes.into(), strings.into()).ok_or_else(|| damaged("its index"))
     }
 
-    fn part(&self, number: usize, what: &str) -> io::Result<Vec<u8>> {
+    pub fn part(&self, number: usize, what: &str) -> io::Result<Vec<u8>> {
         let before: u64 = self.trailer.lens[..number].iter().map(|len| len.get()).sum();
         let mut part = vec![0; self.trailer.lens[number].get() as usize];
         self.file.read_exact_at(&mut part, self.start + before)?;

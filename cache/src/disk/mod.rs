@@ -6,6 +6,7 @@
 //! usage          the bytes that the entries take; its lock orders all changes to paths/
 //! paths/<hash>   one entry (see `layout`); its mtime is its last known use
 //! used/<hash>    stands in for that mtime where the entry's file must not be touched
+//! listings/<hash>   the info of a path that has no entry, and its unsigned tree if it has one
 //! tmp/<hash>     a download under way; its lock says that the writer lives
 //! pins/<hash>    a pinned path, then the rest of its closure, one a line
 //! holds/<any>    the paths that one mount's kernel holds; its lock says that the mount lives
@@ -21,6 +22,7 @@ mod folder;
 mod holds;
 mod last_use;
 mod layout;
+mod listings;
 mod locks;
 mod outbox;
 mod partial;
@@ -33,6 +35,7 @@ pub use entry::Entry;
 pub use folder::{Folder, with_room};
 pub use holds::HoldsFile;
 pub use layout::{Shape, Summary};
+pub use listings::{ListedAs, StoredListing};
 pub use outbox::QueuedCopy;
 pub use partial::{FrameWriter, IndexProof};
 pub use usage::Stored;

@@ -55,7 +55,7 @@ impl Fetcher {
         if wanted.in_part {
             self.pattern.note(&entry);
         }
-        self.stats.count(|counts| counts.paths_fetched += 1);
+        self.stats.note_fetch(entry.info().path.hash());
         Ok(entry)
     }
 

@@ -1,10 +1,12 @@
 //! The fetcher brings NARs and frames from the resolver's candidates into the local store, when the
 //! scheduler lets it.
 
+mod ahead;
 mod claims;
 mod download;
 mod flights;
 mod frames;
+mod listings;
 mod paths;
 mod read_pattern;
 mod reading;
@@ -16,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use narfs_store_client::Backoff;
-use narfs_types::{PathInfo, StorePath, StorePathHash};
+use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
 use crate::CacheOptions;
@@ -26,13 +28,12 @@ use crate::local::LocalStore;
 use crate::resolver::Resolver;
 use crate::scheduler::Scheduler;
 use crate::stats::Stats;
+use ahead::Expected;
 use flights::Flights;
 use frames::Schedules;
 use read_pattern::ReadPattern;
 use write_through::WriteThroughs;
 
-/// A path with more references than this is a collection, of which little will be used.
-const MAX_LOOKAHEAD_REFERENCES: usize = 64;
 const DESCRIPTOR_BACKOFF: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_secs(1));
 const MAX_DESCRIPTOR_RETRIES: usize = 5;
 
@@ -43,8 +44,11 @@ pub struct Fetcher {
     stats: Arc<Stats>,
     timeout: Duration,
     flights: Flights,
+    expected: Expected,
     schedules: Schedules,
     pattern: ReadPattern,
+    /// A large listing takes several times its size while it is decoded.
+    listing_decoders: Semaphore,
     write_throughs: WriteThroughs,
     /// Work that nobody waits for, but that should be over before the process is.
     unfinished: TaskTracker,
@@ -65,8 +69,10 @@ impl Fetcher {
             stats,
             timeout: options.timeout,
             flights: Flights::default(),
+            expected: Expected::default(),
             schedules: Schedules::default(),
             pattern: ReadPattern::default(),
+            listing_decoders: Semaphore::new(2),
             write_throughs: WriteThroughs::new(options.secret_key.clone()),
             unfinished: TaskTracker::new(),
         })
@@ -75,25 +81,6 @@ impl Fetcher {
     pub async fn close(&self) {
         self.unfinished.close();
         self.unfinished.wait().await;
-    }
-
-    /// Asks in the background about the references of `info`, since they tend to come next.
-    pub fn look_ahead(&self, info: &PathInfo, with_indexes: bool) {
-        if info.references.len() <= MAX_LOOKAHEAD_REFERENCES {
-            self.ask_ahead(info.other_references(), with_indexes);
-        }
-    }
-
-    /// Asks in the background about those of `paths` that the folder lacks.
-    pub fn ask_ahead<'a>(&self, paths: impl Iterator<Item = &'a StorePath>, with_indexes: bool) {
-        let mut hashes: Vec<StorePathHash> = paths.map(StorePath::hash).collect();
-        if self.resolver.looks_ahead() && !hashes.is_empty() {
-            let (local, resolver) = (self.local.clone(), self.resolver.clone());
-            tokio::task::spawn_blocking(move || {
-                hashes.retain(|&hash| !local.contains(hash));
-                resolver.ask_ahead(hashes, with_indexes);
-            });
-        }
     }
 
     /// Repeats an attempt that failed for lack of descriptors, after freeing some.

@@ -10,9 +10,9 @@ use super::transfer::{Transfer, TransferError};
 use crate::failure::{Cause, Failure};
 use crate::local::Found;
 use crate::policy::admission::Lane;
-use crate::resolver::{Candidate, Search};
+use crate::resolver::{Beside, Candidate, Search};
 use crate::scheduler::Urgency;
-use crate::{Entry, Wanted};
+use crate::{Entry, View, Wanted};
 
 /// With less than one frame in this many, one stream of the whole NAR is faster than the gaps.
 const SPARSEST_COMPLETED: usize = 32;
@@ -21,12 +21,22 @@ impl Fetcher {
     pub(super) async fn load_or_download(
         self: &Arc<Self>,
         wanted: &Wanted,
+        accepts_listing: bool,
         urgency: &Urgency,
-    ) -> Result<Arc<Entry>, Failure> {
-        let local_failure = match self.find(wanted).await {
-            Found::Usable(entry) if wanted.is_met_by(&entry) => return Ok(entry),
+    ) -> Result<View, Failure> {
+        let (asked, hash) = (wanted.clone(), wanted.path.hash());
+        let stored = self.local.run(move |local| match local.find(&asked) {
+            found @ Found::Nothing(_) if accepts_listing => (found, local.find_listing(hash)),
+            found => (found, None),
+        });
+        let (found, listing) = stored.await;
+        if let Some(listing) = listing.filter(|listing| wanted.is_listed_by(listing)) {
+            return Ok(View::Listing(listing));
+        }
+        let local_failure = match found {
+            Found::Usable(entry) if wanted.is_met_by(&entry) => return Ok(View::Entry(entry)),
             Found::Usable(entry) => match self.complete_if_dense(&entry).await {
-                Ok(()) => return Ok(entry),
+                Ok(()) => return Ok(View::Entry(entry)),
                 Err(FrameError::NeedsWholeNar) => Cause::OnlyAPart.into(),
                 Err(FrameError::Failed(failure)) => failure,
             },
@@ -37,7 +47,7 @@ impl Fetcher {
         if local_failure.lacked_descriptors() {
             return Err(local_failure);
         }
-        let mut search = self.resolver.search(wanted.path.hash()).await;
+        let mut search = self.resolver.search(hash).await.with_listings(accepts_listing);
         while let Some(candidate) = search.next().await {
             let info = candidate.info();
             if info.path != wanted.path {
@@ -48,11 +58,18 @@ impl Fetcher {
                     info.nar_hash
                 );
                 search.reject(&candidate, StoreError::permanent(cause));
+                // A listing of the old build would hold every later mount to it.
+                self.local.run(move |local| local.discard_listing(hash)).await;
                 continue;
             }
-            self.look_ahead(info, wanted.in_part);
+            if !accepts_listing {
+                self.resolver.drop_listing(&candidate.from, hash);
+            } else if let Some(listing) = self.listing_of(&candidate).await {
+                return Ok(View::Listing(listing));
+            }
+            self.look_ahead(info, if wanted.in_part { Beside::Tree } else { Beside::Nothing });
             match self.fetch_from(&candidate, &search, wanted, urgency).await {
-                Ok(entry) => return Ok(entry),
+                Ok(entry) => return Ok(View::Entry(entry)),
                 Err(TransferError::Source(error)) => search.reject(&candidate, error),
                 Err(TransferError::Disk(error)) => return Err(self.local.cause(error).into()),
                 Err(_) => search.postpone(&candidate),

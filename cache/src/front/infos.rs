@@ -6,7 +6,10 @@ use narfs_types::{Grounds, PathInfo, StorePath, StorePathHash};
 
 use crate::failure::{Cause, Failure};
 use crate::local::LocalStore;
+use crate::resolver::Beside;
 use crate::{Cache, FetchError};
+
+const MAX_ASKED_AHEAD: usize = 1024;
 
 impl Cache {
     /// Trusted info of a path. Its NAR is fetched only if the content is its only proof.
@@ -57,7 +60,8 @@ impl Cache {
         refusals: Vec<Cause>,
     ) -> Result<PathInfo, FetchError> {
         let attempt = || async {
-            let mut search = self.resolver.search(hash).await;
+            let search = self.resolver.search(hash).await;
+            let mut search = search.with_listings(self.beside_infos == Beside::Tree);
             search.next().await.ok_or_else(|| search.failure())
         };
         let found = self.fetcher.with_descriptors(attempt).await.map_err(|failure: Failure| {
@@ -68,7 +72,13 @@ impl Cache {
         if found.grounds == Grounds::ContentAddress && path.is_none_or(|path| *path == info.path) {
             return Ok(self.get(&info.path).await?.info().clone());
         }
-        self.fetcher.look_ahead(info, false);
+        match self.beside_infos {
+            // Nix asks about a whole closure, one path after another.
+            Beside::Tree => {
+                self.fetcher.ask_ahead(info.other_references().take(MAX_ASKED_AHEAD), Beside::Tree)
+            }
+            beside => self.fetcher.look_ahead(info, beside),
+        }
         Ok(info.clone())
     }
 }

@@ -4,6 +4,7 @@ mod closure;
 mod folder;
 mod infos;
 mod reading;
+mod views;
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use crate::fetcher::Fetcher;
 use crate::local::LocalStore;
 use crate::policy::admission::Limits;
 use crate::policy::budgets::Budgets;
-use crate::resolver::Resolver;
+use crate::resolver::{Beside, Resolver};
 use crate::scheduler::Scheduler;
 use crate::stats::Stats;
 use crate::{CacheOptions, Entry, FetchError, FolderError, Status, Wanted};
@@ -29,6 +30,8 @@ pub struct Cache {
     resolver: Arc<Resolver>,
     fetcher: Arc<Fetcher>,
     stats: Arc<Stats>,
+    /// What this handle asks for beside each info.
+    beside_infos: Beside,
 }
 
 impl Cache {
@@ -42,10 +45,9 @@ impl Cache {
         }
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let budgets = Budgets::new(options.memory_limit, descriptors);
-        let (stats, policy) = (Arc::new(Stats::default()), &options.policy);
-        let local =
-            LocalStore::new(folders, policy.clone(), options.size_limit, &budgets, stats.clone());
-        let resolver = Resolver::new(store, policy.clone(), options.timeout, &budgets);
+        let stats = Arc::new(Stats::default());
+        let local = LocalStore::new(folders, &options, &budgets, stats.clone());
+        let resolver = Resolver::new(store, &options, &budgets);
         let scheduler = Scheduler::new(Limits {
             downloads: budgets.downloads,
             bytes: budgets.download_bytes,
@@ -53,7 +55,14 @@ impl Cache {
         });
         let fetcher =
             Fetcher::new(local.clone(), resolver.clone(), scheduler, stats.clone(), &options);
-        Ok(Self { options: Arc::new(options), local, resolver, fetcher, stats })
+        Ok(Self {
+            options: Arc::new(options),
+            local,
+            resolver,
+            fetcher,
+            stats,
+            beside_infos: Beside::Nothing,
+        })
     }
 
     /// The options that it was opened with.

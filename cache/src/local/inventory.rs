@@ -96,7 +96,8 @@ impl LocalStore {
     }
 
     pub fn trusted_info(&self, hash: StorePathHash) -> Result<PathInfo, Vec<Cause>> {
-        let info = self.trusted_summary(hash)?.info;
+        let of_entry = self.trusted_summary(hash).map(|summary| summary.info);
+        let info = of_entry.or_else(|refusals| self.listed_info(hash).ok_or(refusals))?;
         self.judged.recent.lock().put(hash, info.clone());
         Ok(info)
     }

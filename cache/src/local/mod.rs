@@ -3,6 +3,7 @@
 //! It knows nothing of sources. Unless a method says otherwise, it may wait for the disk.
 
 mod inventory;
+mod listings;
 mod notes;
 mod open_entries;
 mod space;
@@ -27,8 +28,9 @@ use crate::failure::Cause;
 use crate::policy::budgets::Budgets;
 use crate::stats::Stats;
 use crate::trust::judge_entry;
-use crate::{Entry, Wanted};
+use crate::{CacheOptions, Entry, Wanted};
 use inventory::Judged;
+use listings::OpenListings;
 use notes::{Note, Notes};
 use open_entries::OpenEntries;
 use space::Bound;
@@ -43,6 +45,7 @@ pub struct LocalStore {
     policy: TrustPolicy,
     stats: Arc<Stats>,
     open: Mutex<OpenEntries>,
+    listings: OpenListings,
     uses: Mutex<Uses>,
     bound: Bound,
     judged: Judged,
@@ -64,8 +67,7 @@ pub enum Found {
 impl LocalStore {
     pub fn new(
         folders: Vec<Folder>,
-        policy: TrustPolicy,
-        size_limit: u64,
+        options: &CacheOptions,
         budgets: &Budgets,
         stats: Arc<Stats>,
     ) -> Arc<Self> {
@@ -73,11 +75,12 @@ impl LocalStore {
         Arc::new(Self {
             notes: Notes::new(folders[0].clone()),
             folders,
-            policy,
+            policy: options.policy.clone(),
+            listings: OpenListings::new(options.listings, budgets.side_file_bytes / 2),
             stats,
             open: Mutex::new(OpenEntries::new(budgets.open_entries, budgets.tree_bytes)),
             uses: Mutex::default(),
-            bound: Bound::new(size_limit),
+            bound: Bound::new(options.size_limit),
             judged: Judged::default(),
             damaged: Mutex::default(),
             on_change: OnceLock::new(),
@@ -184,6 +187,7 @@ impl LocalStore {
             folder.touch(info.path.hash());
         }
         self.open.lock().insert(entry.clone(), is_kept);
+        self.listings.close(info.path.hash());
         entry
     }
 
@@ -227,6 +231,7 @@ impl LocalStore {
             _ => Ok(()),
         });
         self.open.lock().remove(hash);
+        self.discard_listing(hash);
         self.changed();
         removed
     }

@@ -16,7 +16,7 @@ use crate::policy::eviction::{self, Candidate, Rank};
 const ROOM_AT_A_TIME: u64 = 1 << 20;
 
 pub struct Bound {
-    limit: u64,
+    pub limit: u64,
     /// The bytes of the uploads under way, which count against the limit.
     pub spooled: AtomicU64,
     /// The total up to which eviction is not tried again, after it has failed to reach the limit.
@@ -45,6 +45,7 @@ impl LocalStore {
     pub fn shrink_to(&self, target: u64) -> io::Result<(usize, u64)> {
         self.folder().sweep_claims();
         self.folder().audit_if_copied()?;
+        self.shrink_listings(target)?;
         let evicted = self.evict(None, Rank::InUse, |_| target)?.evicted;
         Ok((evicted.len(), evicted.iter().map(|stored| stored.disk_len).sum()))
     }
@@ -65,6 +66,8 @@ impl LocalStore {
             // If the folder was deleted, the entry can still be served through its descriptor.
             Err(error) => return self.folder().restore_after(error).map(|()| false),
         };
+        self.folder().note_first_entry();
+        self.discard_listing(entry.info().path.hash());
         self.enforce_bound(total, Some(entry.info().path.hash()))?;
         self.changed();
         Ok(true)

@@ -36,10 +36,23 @@ impl Link {
         self.round_trip.is_some_and(|time| time < Duration::from_millis(1))
     }
 
+    /// The round trip, or zero until it is measured.
+    pub fn round_trip(self) -> Duration {
+        self.round_trip.unwrap_or_default()
+    }
+
+    /// How long `bytes` take to arrive, but at most an hour.
+    pub fn time_for(self, bytes: u64) -> Duration {
+        Duration::from_secs_f64((bytes as f64 / self.rate()).min(3600.0))
+    }
+
     /// The bytes that could arrive in the time that one more request costs.
     pub fn round_trip_bytes(self) -> u64 {
-        (self.round_trip.unwrap_or_default().as_secs_f64()
-            * self.bytes_per_second.unwrap_or(ASSUMED_BYTES_PER_SECOND)) as u64
+        (self.round_trip().as_secs_f64() * self.rate()) as u64
+    }
+
+    fn rate(self) -> f64 {
+        self.bytes_per_second.unwrap_or(ASSUMED_BYTES_PER_SECOND)
     }
 }
 

@@ -4,5 +4,6 @@ pub mod admission;
 pub mod budgets;
 pub mod eviction;
 pub mod link;
+pub mod listings;
 pub mod pace;
 pub mod read_ahead;

@@ -8,7 +8,11 @@ use std::path::Path;
 use narfs_types::StorePath;
 use parking_lot::Mutex;
 
-use super::{HEADER, PIECE_LEN, Profile, VERSION};
+use super::runs::Runs;
+use super::{ABSENT_NOTE, HEADER, PAGE_LEN, PAGES_NOTE, PIECE_LEN, PROBED_NOTE, Profile, VERSION};
+
+/// The last line is written anew as it grows, so it is kept short.
+const MAX_RUNS_IN_A_LINE: usize = 16;
 
 /// Writes a [`Profile`]. The file is whole after every touch, so no ending can lose any of it.
 #[derive(Debug)]
@@ -18,12 +22,19 @@ pub struct Recorder(Mutex<Log>);
 struct Log {
     file: File,
     len: u64,
-    seen: HashMap<StorePath, HashSet<u32>>,
-    /// The path on the last line, which can still grow.
-    last_path: Option<StorePath>,
-    /// The run of pieces that ends that line, and where its word starts.
-    last_run: Option<(u32, u32, u64)>,
+    /// The bytes that were read of each path that was used.
+    seen: HashMap<StorePath, Runs>,
+    noted: HashSet<(&'static str, StorePath)>,
+    /// The last line, while it can still grow.
+    last: Option<Line>,
     has_failed: bool,
+}
+
+#[derive(Debug)]
+struct Line {
+    offset: u64,
+    path: StorePath,
+    reads: Vec<Range<u64>>,
 }
 
 impl Recorder {
@@ -39,35 +50,38 @@ impl Recorder {
 
     /// Goes on with a profile that [`create_file`](Self::create_file) or another recorder began.
     pub fn resume(file: &Path) -> io::Result<Self> {
-        let recorded = Profile::read(file)?.paths.into_iter();
-        // The pieces of a longer run are simply recorded again.
-        let seen = recorded
-            .map(|(path, runs)| {
-                (path, runs.into_iter().flat_map(|run| run.take(1 << 16)).collect())
-            })
-            .collect();
+        let Profile { paths, probed, absent, .. } = Profile::read(file)?;
+        let probed = probed.into_iter().map(|path| (PROBED_NOTE, path));
+        let noted = probed.chain(absent.into_iter().map(|path| (ABSENT_NOTE, path))).collect();
         let file = File::options().write(true).open(file)?;
-        let len = file.metadata()?.len();
-        Ok(Self(Mutex::new(Log {
-            file,
-            len,
-            seen,
-            last_path: None,
-            last_run: None,
-            has_failed: false,
-        })))
+        let (len, seen) = (file.metadata()?.len(), paths.into_iter().collect());
+        Ok(Self(Mutex::new(Log { file, len, seen, noted, last: None, has_failed: false })))
     }
 
     /// Whether a [`touch`](Self::touch) is sure to add nothing. Never waits.
     pub fn has(&self, path: &StorePath, bytes: Range<u64>) -> bool {
         let Some(log) = self.0.try_lock() else { return false };
-        log.seen.get(path).is_some_and(|seen| pieces(bytes).all(|piece| seen.contains(&piece)))
+        log.seen.get(path).is_some_and(|seen| seen.missing(whole_pages(bytes)).is_empty())
     }
 
     /// Notes that a path was used, and which bytes of its NAR were read, if any. Blocks.
     pub fn touch(&self, path: &StorePath, bytes: Range<u64>) {
+        self.write(|log| log.add(path, whole_pages(bytes)));
+    }
+
+    /// Notes that a path was looked into without its NAR. Blocks.
+    pub fn probe(&self, path: &StorePath) {
+        self.write(|log| log.note(PROBED_NOTE, path));
+    }
+
+    /// Notes that no source had a path. Blocks.
+    pub fn miss(&self, path: &StorePath) {
+        self.write(|log| log.note(ABSENT_NOTE, path));
+    }
+
+    fn write(&self, change: impl FnOnce(&mut Log) -> io::Result<()>) {
         let mut log = self.0.lock();
-        if let Err(error) = log.add(path, pieces(bytes))
+        if let Err(error) = change(&mut log)
             && !std::mem::replace(&mut log.has_failed, true)
         {
             tracing::error!("cannot record, so the profile will be incomplete: {error}");
@@ -75,44 +89,68 @@ impl Recorder {
     }
 }
 
-fn pieces(bytes: Range<u64>) -> impl Iterator<Item = u32> {
-    let end = if bytes.is_empty() { 0 } else { bytes.end.div_ceil(PIECE_LEN) };
-    (bytes.start / PIECE_LEN..end).flat_map(u32::try_from)
+fn whole_pages(bytes: Range<u64>) -> Range<u64> {
+    let last = u64::from(u32::MAX) * PAGE_LEN;
+    let pages = bytes.start / PAGE_LEN * PAGE_LEN..bytes.end.min(last).next_multiple_of(PAGE_LEN);
+    if bytes.is_empty() { 0..0 } else { pages }
 }
 
 impl Log {
-    fn add(&mut self, path: &StorePath, pieces: impl Iterator<Item = u32>) -> io::Result<()> {
-        if !self.seen.contains_key(path) {
-            self.seen.insert(path.clone(), HashSet::new());
-            self.start_line(path)?;
+    fn add(&mut self, path: &StorePath, bytes: Range<u64>) -> io::Result<()> {
+        let is_new = !self.seen.contains_key(path);
+        let new_reads = self.seen.entry(path.clone()).or_default().insert(bytes);
+        if !is_new && new_reads.is_empty() {
+            return Ok(());
         }
-        for piece in pieces {
-            if !self.seen.get_mut(path).is_some_and(|seen| seen.insert(piece)) {
-                continue;
-            } else if self.last_path.as_ref() != Some(path) {
-                self.start_line(path)?;
+        let last = self.last.take();
+        let mut line = last
+            .filter(|line| line.path == *path && line.reads.len() < MAX_RUNS_IN_A_LINE)
+            .unwrap_or_else(|| Line { offset: self.len, path: path.clone(), reads: Vec::new() });
+        for read in new_reads {
+            match line.reads.last_mut().filter(|last| last.end == read.start) {
+                Some(last) => last.end = read.end,
+                None => line.reads.push(read),
             }
-            let (first, at, word) = match self.last_run {
-                Some((first, last, at)) if last.checked_add(1) == Some(piece) => {
-                    (first, at, format!(" {first}-{piece}"))
-                }
-                _ => (piece, self.len - 1, format!(" {piece}")),
-            };
-            self.end_with(&word, at)?;
-            self.last_run = Some((first, piece, at));
         }
+        self.end_with(&line.text(), line.offset)?;
+        self.last = Some(line);
         Ok(())
     }
 
-    fn start_line(&mut self, path: &StorePath) -> io::Result<()> {
-        self.end_with(&path.to_string(), self.len)?;
-        (self.last_path, self.last_run) = (Some(path.clone()), None);
-        Ok(())
+    fn note(&mut self, key: &'static str, path: &StorePath) -> io::Result<()> {
+        if self.seen.contains_key(path) || !self.noted.insert((key, path.clone())) {
+            return Ok(());
+        }
+        self.last = None;
+        self.end_with(&format!("#{key}{path}"), self.len)
     }
 
+    /// The text is padded, since it must cover what it replaces.
     fn end_with(&mut self, text: &str, at: u64) -> io::Result<()> {
-        self.file.write_all_at(format!("{text}\n").as_bytes(), at)?;
-        self.len = at + text.len() as u64 + 1;
+        let width = (self.len - at).saturating_sub(1) as usize;
+        let line = format!("{text:width$}\n");
+        self.file.write_all_at(line.as_bytes(), at)?;
+        self.len = at + line.len() as u64;
         Ok(())
+    }
+}
+
+impl Line {
+    fn text(&self) -> String {
+        let word = |run: Range<u64>| match (run.start, run.end - 1) {
+            (first, last) if first == last => first.to_string(),
+            (first, last) => format!("{first}-{last}"),
+        };
+        let in_units =
+            |len: u64| self.reads.iter().map(move |it| it.start / len..it.end.div_ceil(len));
+        let mut pieces = Runs::default();
+        in_units(PIECE_LEN).for_each(|run| drop(pieces.insert(run)));
+        let mut words = vec![self.path.to_string()];
+        words.extend(pieces.iter().map(word));
+        if !self.reads.is_empty() {
+            let pages = Vec::from_iter(in_units(PAGE_LEN).map(word));
+            words.push(format!("#{PAGES_NOTE}{}", pages.join(",")));
+        }
+        words.join(" ")
     }
 }

@@ -12,27 +12,38 @@ const HEAD_START: Duration = Duration::from_millis(2);
 /// The index of a larger NAR may be too large to fetch on a guess.
 const MAX_INDEXED_AHEAD: u64 = 256 << 20;
 
+/// What is asked for beside a path's info.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Beside {
+    Nothing,
+    /// Its signed index, for a path that is going to be read.
+    Index,
+    /// Its signed index or its listing, for a path that may only be looked into.
+    Tree,
+}
+
 impl Resolver {
     /// False if the sources are so near that asking ahead would not pay.
     pub fn looks_ahead(&self) -> bool {
         self.looks_ahead
     }
 
-    /// Asks about paths in the background.
-    pub fn ask_ahead(self: &Arc<Self>, hashes: Vec<StorePathHash>, with_indexes: bool) {
-        for hash in hashes {
-            let resolver = self.clone();
-            tokio::spawn(async move {
-                tokio::time::sleep(HEAD_START).await;
-                let turn = resolver.lookahead.acquire().await;
-                let found = resolver.search(hash).await.for_a_guess().next().await;
-                drop(turn);
-                if let Some(found) =
-                    found.filter(|it| with_indexes && it.info().nar_size <= MAX_INDEXED_AHEAD)
-                {
-                    resolver.keep_index_ready(&found).await;
-                }
-            });
-        }
+    /// Asks about a path in the background.
+    pub fn ask_ahead(self: &Arc<Self>, hash: StorePathHash, beside: Beside) {
+        let resolver = self.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(HEAD_START).await;
+            let turn = resolver.lookahead.acquire().await;
+            let search = resolver.search(hash).await.for_a_guess();
+            let found = search.with_listings(beside == Beside::Tree).next().await;
+            drop(turn);
+            let Some(found) = found else { return };
+            if !found.is_worth_a_listing() {
+                resolver.drop_listing(&found.from, hash);
+            }
+            if beside != Beside::Nothing && found.info().nar_size <= MAX_INDEXED_AHEAD {
+                resolver.keep_index_ready(&found).await;
+            }
+        });
     }
 }

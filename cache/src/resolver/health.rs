@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 
 use crate::SourceStatus;
 use crate::policy::link::Link;
+use crate::policy::listings::ListingRecord;
 
 /// For how long a source that is down or slow is asked last.
 const DEMOTION: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(120));
@@ -37,6 +38,10 @@ struct Health {
     ranges: Cooldown,
     has_ignored_ranges: bool,
     link: Link,
+    listings: ListingRecord,
+    /// Whether its latest offer had a signed index, which beats a listing.
+    has_indexes: bool,
+    has_false_listings: bool,
 }
 
 impl TrackedSource {
@@ -50,6 +55,9 @@ impl TrackedSource {
             ranges: Cooldown::new(WITHOUT_RANGES),
             has_ignored_ranges: false,
             link: Link::default(),
+            listings: ListingRecord::default(),
+            has_indexes: false,
+            has_false_listings: false,
         });
         Self { id, source, meter: Meter::default(), queries: Semaphore::new(max_queries), health }
     }
@@ -106,6 +114,25 @@ impl TrackedSource {
 
     pub fn measure(&self, note: impl FnOnce(&mut Link)) {
         note(&mut self.health.lock().link);
+    }
+
+    pub(super) fn is_worth_asking_for_listings(&self) -> bool {
+        let health = self.health.lock();
+        !(health.has_indexes || health.has_false_listings)
+            && health.listings.is_worth_asking(Instant::now())
+    }
+
+    pub(super) fn note_index(&self, has_one: bool) {
+        self.health.lock().has_indexes = has_one;
+    }
+
+    /// Notes whether a path that it has came with a listing that could be used.
+    pub fn note_listing(&self, had_one: bool) {
+        self.health.lock().listings.note(had_one, Instant::now());
+    }
+
+    pub fn note_false_listing(&self) {
+        self.health.lock().has_false_listings = true;
     }
 
     /// How often to ask for a range now. A proxy may send the whole file once, as it fills its cache.

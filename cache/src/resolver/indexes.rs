@@ -8,9 +8,8 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::search::retry_pauses;
 use super::{Candidate, Resolver};
+use crate::policy::listings::MAX_FETCHED_WHOLE;
 
-/// A compressed NAR of this size costs hardly more than its index, and spares a round trip.
-const MAX_FETCHED_WHOLE: u64 = 32 << 10;
 /// An index that was fetched on a guess is not kept for long.
 const READY_INDEX_TTL: Duration = Duration::from_secs(60);
 

@@ -5,6 +5,7 @@ mod ahead;
 mod candidate;
 mod health;
 mod indexes;
+mod listings;
 mod search;
 
 use std::num::NonZeroUsize;
@@ -19,13 +20,15 @@ use narfs_types::{Grounds, PathInfo, StorePathHash, TrustPolicy};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+pub use ahead::Beside;
 pub use candidate::Candidate;
 pub use health::TrackedSource;
 pub use search::Search;
 
-use crate::SourceStatus;
 use crate::policy::budgets::Budgets;
 use crate::policy::link::Link;
+use crate::{CacheOptions, Listings, SourceStatus};
+use listings::ListingRequests;
 
 /// Long enough for Nix's probes around one name, short enough for an upload to be found.
 const ABSENCE_TTL: Duration = Duration::from_secs(2);
@@ -41,12 +44,15 @@ pub struct Resolver {
     policy: TrustPolicy,
     timeout: Duration,
     max_queries: usize,
+    /// The user's choice, which beats each source's default.
+    listings: Option<Listings>,
+    listing_requests: ListingRequests,
     tracked: Mutex<Vec<Arc<TrackedSource>>>,
     /// Answers and questions under way, by the source's address in memory and the hash.
     answers: Mutex<LruCache<(usize, StorePathHash), Question>>,
     lookahead: Semaphore,
     looks_ahead: bool,
-    /// One permit for each byte that indexes which were fetched ahead may still take.
+    /// One permit for each byte that indexes and listings which were fetched ahead may still take.
     ready_bytes: Arc<Semaphore>,
 }
 
@@ -65,8 +71,7 @@ fn is_fresh((answer, at): &Answer) -> bool {
 impl Resolver {
     pub fn new(
         store: Option<Arc<dyn Store>>,
-        policy: TrustPolicy,
-        timeout: Duration,
+        options: &CacheOptions,
         budgets: &Budgets,
     ) -> Arc<Self> {
         let all = store.clone().map(Store::sources).unwrap_or_default();
@@ -75,15 +80,19 @@ impl Resolver {
         answers.resize(REMEMBERED_ANSWERS);
         let resolver = Self {
             store,
-            policy,
-            timeout,
+            policy: options.policy.clone(),
+            timeout: options.timeout,
+            listings: options.listings,
+            listing_requests: ListingRequests::default(),
             max_queries: budgets.queries,
             tracked: Mutex::default(),
             answers: Mutex::new(answers),
             // Guesses leave half of the queries to those who wait.
             lookahead: Semaphore::new(width.min(budgets.queries / 2)),
             looks_ahead: width > 0,
-            ready_bytes: Arc::new(Semaphore::new(budgets.side_file_bytes.min(1 << 28) as usize)),
+            ready_bytes: Arc::new(Semaphore::new(
+                (budgets.side_file_bytes / 2).min(1 << 28) as usize
+            )),
         };
         all.iter().for_each(|source| drop(resolver.tracked(source)));
         Arc::new(resolver)
@@ -177,6 +186,8 @@ impl Resolver {
         let grounds = grounds
             .map_err(StoreError::permanent)
             .inspect_err(|error| from.failed(error, false))?;
-        Ok(Some(Arc::new(Candidate { from, route, offer, grounds, index: Default::default() })))
+        let candidate = Candidate { from, route, offer, grounds, index: Default::default() };
+        candidate.from.note_index(candidate.published().is_some());
+        Ok(Some(Arc::new(candidate)))
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use narfs_store_client::{Backoff, Route, StoreError};
 use narfs_types::StorePathHash;
 
-use super::{Candidate, Question, Resolver};
+use super::{Answer, Candidate, Question, Resolver};
 use crate::failure::{Cause, Failure};
 
 const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
@@ -34,6 +34,7 @@ impl Resolver {
             again: VecDeque::new(),
             failures: Vec::new(),
             pauses: retry_pauses().collect(),
+            with_listings: false,
         }
     }
 }
@@ -49,6 +50,7 @@ pub struct Search {
     again: VecDeque<Route>,
     failures: Vec<(Route, StoreError)>,
     pauses: VecDeque<Duration>,
+    with_listings: bool,
 }
 
 impl Search {
@@ -59,11 +61,19 @@ impl Search {
         self
     }
 
+    /// Whether each source is asked for the path's listing too, beside its narinfo.
+    pub fn with_listings(self, with_listings: bool) -> Self {
+        Self { with_listings, ..self }
+    }
+
     /// The next candidate to try. After `None`, see [`failure`](Self::failure).
     pub async fn next(&mut self) -> Option<Arc<Candidate>> {
         loop {
             while let Some((route, answer)) = self.next_answer().await {
                 self.failures.retain(|(failed, _)| !Arc::ptr_eq(&failed.source, &route.source));
+                if !matches!(answer, Ok(Some(_))) {
+                    self.resolver.drop_listing(&self.resolver.tracked(&route.source), self.hash);
+                }
                 match answer {
                     Ok(Some(candidate)) => return Some(candidate),
                     Ok(None) => {}
@@ -82,6 +92,10 @@ impl Search {
     async fn next_answer(&mut self) -> Option<(Route, Result<Option<Arc<Candidate>>, StoreError>)> {
         while let Some(route) = self.pending.pop_front() {
             let question = self.resolver.ask(&route, self.hash);
+            let is_of_no_use = |(answer, _): &Answer| !matches!(answer, Ok(Some(candidate)) if candidate.is_worth_a_listing());
+            if self.with_listings && !question.peek().is_some_and(is_of_no_use) {
+                self.resolver.ask_for_listing(&route, self.hash);
+            }
             if self.pending.is_empty() && self.postponed.is_empty() {
                 return Some((route, question.await.0));
             }

@@ -2,12 +2,12 @@
 
 mod status;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use narfs_store_client::Meter;
-use narfs_types::StorePath;
+use narfs_types::{StorePath, StorePathHash};
 use parking_lot::Mutex;
 
 pub use status::{DownloadStatus, ErrorRecord, SourceStatus, Status};
@@ -16,6 +16,7 @@ use crate::FetchError;
 use crate::failure::Failure;
 
 const KEPT_ERRORS: usize = 20;
+const MAX_COUNTED_LISTINGS: usize = 1 << 16;
 
 /// The running record behind a [`Status`].
 #[derive(Default)]
@@ -28,6 +29,8 @@ struct Record {
     downloads: BTreeMap<u64, (DownloadStatus, Meter)>,
     /// When each caller that is waiting began to.
     waits: BTreeMap<u64, Instant>,
+    /// The size of each download that a listing has spared so far.
+    spared: HashMap<StorePathHash, u64>,
 }
 
 /// Shows a download or a wait in the status for as long as it lives.
@@ -53,6 +56,9 @@ impl Stats {
         for (download, meter) in record.downloads.values() {
             status.downloads.push(DownloadStatus { bytes: meter.get(), ..download.clone() });
         }
+        status.downloads_saved_by_listings = record.spared.len() as u64;
+        status.bytes_saved_by_listings =
+            record.spared.values().fold(0, |a, b| a.saturating_add(*b));
         let waits = record.waits.values().map(|start| start.elapsed().as_secs_f64());
         status.waiting_seconds += waits.sum::<f64>();
         status
@@ -60,6 +66,19 @@ impl Stats {
 
     pub fn count(&self, change: impl FnOnce(&mut Status)) {
         change(&mut self.0.lock().counts);
+    }
+
+    pub fn note_listing(&self, hash: StorePathHash, download_size: u64) {
+        let spared = &mut self.0.lock().spared;
+        if spared.len() < MAX_COUNTED_LISTINGS {
+            spared.insert(hash, download_size);
+        }
+    }
+
+    pub fn note_fetch(&self, hash: StorePathHash) {
+        let mut record = self.0.lock();
+        record.counts.paths_fetched += 1;
+        record.spared.remove(&hash);
     }
 
     /// Makes the error that a caller gets. Unless the path is absent, this logs its one line.

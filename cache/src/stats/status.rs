@@ -10,8 +10,12 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     /// The paths that were fetched.
     pub paths_fetched: u64,
-    /// The bytes of NARs that crossed the link, compressed where they were.
+    /// The bytes of NARs, indexes and listings that crossed the link, compressed where they were.
     pub bytes_downloaded: u64,
+    /// The paths that were looked into by their listing, and have not been fetched since.
+    pub downloads_saved_by_listings: u64,
+    /// The bytes that those downloads would have taken.
+    pub bytes_saved_by_listings: u64,
     /// The disk space that the entries take.
     pub cache_bytes: u64,
     /// The bound on that.

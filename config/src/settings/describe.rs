@@ -37,6 +37,10 @@ impl Settings {
         let keys: Vec<_> = self.keys.value.iter().map(PublicKey::to_string).collect();
         row("trusted-public-keys", &keys.join(" "), &self.keys.origin);
         row("require-sigs", &self.require_sigs.value, &self.require_sigs.origin);
+        match &self.listings {
+            Some(listings) => row("listings", &listings.value.name(), &listings.origin),
+            None => row("listings", &"as each source allows", &Origin::Default),
+        }
         row("offline", &self.offline.value, &self.offline.origin);
         row("timeout", &humantime::format_duration(self.timeout.value), &self.timeout.origin);
         self.secret_key

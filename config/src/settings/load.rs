@@ -84,6 +84,10 @@ impl Settings {
             memory: given(("--memory", flags.memory), "NARFS_MEMORY", crate::parse_size)?
                 .or(from_file!(file.memory))
                 .unwrap_or_else(|| default(CacheOptions::default_memory_limit())),
+            listings: given(("--listings", flags.listings), "NARFS_LISTINGS", |text| {
+                text.parse().map_err(ConfigError::new)
+            })?
+            .or(from_file!(file.listings)),
             offline: given(
                 ("--offline", flags.offline.then_some(true)),
                 "NARFS_OFFLINE",

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use narfs_cache::CacheOptions;
+use narfs_cache::{CacheOptions, Listings};
 use narfs_store_client::{Chain, Store};
 use narfs_types::{PublicKey, SecretKey, TrustPolicy};
 
@@ -70,6 +70,7 @@ pub struct Overrides {
     pub cache_dir: Option<String>,
     pub cache_size: Option<u64>,
     pub memory: Option<u64>,
+    pub listings: Option<Listings>,
     pub trusted_public_keys: Vec<PublicKey>,
     pub no_check_sigs: bool,
     pub offline: bool,
@@ -87,6 +88,7 @@ pub struct Settings {
     cache_dir: Setting<PathBuf>,
     cache_size: Setting<u64>,
     memory: Setting<u64>,
+    listings: Option<Setting<Listings>>,
     keys: Setting<Vec<PublicKey>>,
     require_sigs: Setting<bool>,
     offline: Setting<bool>,
@@ -105,6 +107,7 @@ impl Settings {
         let mut options = CacheOptions::new(self.cache_dir.value.clone(), policy);
         (options.size_limit, options.timeout) = (self.cache_size.value, self.timeout.value);
         options.memory_limit = self.memory.value;
+        options.listings = self.listings.as_ref().map(|listings| listings.value);
         options.secret_key = secret_key;
         options
     }

@@ -16,7 +16,7 @@ use fuser::{
     IoctlFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus,
     ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, Request,
 };
-use narfs_cache::Shape;
+use narfs_cache::{Question, Shape};
 use narfs_nar::NodeKind;
 use narfs_sys::{STATUS_IOCTL, STATUS_LEN};
 use narfs_types::StorePath;
@@ -73,24 +73,27 @@ impl Callbacks {
         }
     }
 
-    /// Calls `answer` with the inode's node: at once if its path is open, else after a fetch.
+    /// Calls `answer` with the inode's node: at once if what is open of its path answers the
+    /// question, else after a fetch.
     fn at(
         &self,
         request: &Request,
         inode: INodeNo,
+        question: Question,
         answer: impl FnOnce(&Arc<InodeTree>, Result<OpenNode, Errno>) + Send + 'static,
     ) {
         let Some((slot, number)) = self.tree.slots.locate(inode.0) else {
             return answer(&self.tree, Err(Errno::ESTALE));
         };
         self.tree.hold(&slot);
-        if let Some(open) = self.tree.peek(&slot, number) {
+        if let Some(open) = self.tree.peek(&slot, number, &question) {
             answer(&self.tree, Ok(open));
             return self.spin_for_next_request();
         }
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
-        self.runtime
-            .spawn(async move { answer(&tree, caller.waits_for(tree.open(slot, number)).await) });
+        self.runtime.spawn(async move {
+            answer(&tree, caller.waits_for(tree.open(slot, number, question)).await)
+        });
     }
 
     /// An absent name gets an error and no cached entry, since the path may appear at any time.
@@ -100,6 +103,7 @@ impl Callbacks {
         };
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
         self.runtime.spawn(async move {
+            tree.expect_search(caller, &path);
             reply_entry(reply, caller.waits_for_lookup(tree.enter(path)).await)
         });
     }
@@ -127,10 +131,10 @@ impl Filesystem for Callbacks {
         } else if parent.0 == ROOT {
             return self.lookup_in_root(request, name, reply);
         }
-        let name = name.to_owned();
-        self.at(request, parent, move |tree, open| {
+        let name: Arc<[u8]> = name.as_bytes().into();
+        self.at(request, parent, Question::Name(name.clone()), move |tree, open| {
             let found = open.and_then(|open| {
-                match open.entry.index().find(open.number, name.as_bytes()) {
+                match open.index().find(open.number, &name) {
                     Some(number) => tree.attributes_at(&open, number),
                     // Inode 0 lets the kernel remember that the name is absent.
                     None => Ok(tree.attributes(0, Shape::File(0))),
@@ -147,10 +151,10 @@ impl Filesystem for Callbacks {
     fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.tree.slots.locate(inode.0) {
             None if inode.0 == ROOT => reply.attr(&FOR_EVER, &self.tree.root_attributes()),
-            Some((slot, 0)) => {
+            Some((slot, 0)) if !slot.is_refuted() => {
                 reply.attr(&FOR_EVER, &self.tree.attributes(inode.0, slot.build.root))
             }
-            _ => self.at(request, inode, |tree, open| {
+            _ => self.at(request, inode, Question::Attributes, |tree, open| {
                 match open.and_then(|open| tree.attributes_at(&open, open.number)) {
                     Ok(attributes) => reply.attr(&FOR_EVER, &attributes),
                     Err(errno) => reply.error(errno),
@@ -160,7 +164,7 @@ impl Filesystem for Callbacks {
     }
 
     fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
-        self.at(request, inode, |_, open| {
+        self.at(request, inode, Question::Target, |_, open| {
             match open
                 .as_ref()
                 .map_err(|errno| *errno)
@@ -197,7 +201,7 @@ impl Filesystem for Callbacks {
         reply: ReplyData,
     ) {
         let (runtime, caller) = (self.runtime.clone(), Caller(request.pid()));
-        self.at(request, inode, move |tree, open| {
+        self.at(request, inode, Question::Contents, move |tree, open| {
             match open.and_then(|open| Read::new(open, offset, size)) {
                 Ok(read) => read.answer(tree, &runtime, caller, reply),
                 Err(errno) => reply.error(errno),
@@ -217,7 +221,7 @@ impl Filesystem for Callbacks {
             let tree = self.tree.clone();
             return drop(self.runtime.spawn_blocking(move || list_root(&tree, offset, reply)));
         }
-        self.at(request, inode, move |tree, open| {
+        self.at(request, inode, Question::Entries, move |tree, open| {
             match open.and_then(|open| list_directory(tree, &open, offset, &mut reply)) {
                 Ok(()) => reply.ok(),
                 Err(errno) => reply.error(errno),

@@ -5,13 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fuser::{Errno, ReplyData};
-use narfs_cache::Entry;
+use narfs_cache::{Entry, View};
 use narfs_nar::NodeKind;
 use tokio::runtime::Handle;
 
 use super::interrupts::Caller;
+use super::opening::errno_of_known_path;
 use super::slots::Slot;
-use super::{InodeTree, OpenNode, errno_of_known_path};
+use super::{InodeTree, OpenNode};
 
 thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
 
@@ -30,7 +31,8 @@ impl Read {
             return Err(Errno::EINVAL);
         };
         let range = start + offset.min(size)..start + offset.saturating_add(len.into()).min(size);
-        Ok(Self { slot: open.slot, entry: open.entry, range, file: start..start + size })
+        let View::Entry(entry) = open.view else { return Err(Errno::EIO) };
+        Ok(Self { slot: open.slot, entry, range, file: start..start + size })
     }
 
     /// Never waits.

@@ -47,6 +47,14 @@ impl RootListing {
         }
     }
 
+    /// Makes the kernel forget a path and all below it.
+    pub fn drop_kernel_entry(&self, name: String) {
+        let Some(notifier) = self.notifier.get().cloned() else { return };
+        // This needs the root's lock, which the very lookup that we are answering may hold.
+        tokio::task::spawn_blocking(move || notifier.inval_entry(INodeNo(ROOT), name.as_ref()));
+        self.invalidate();
+    }
+
     /// Unlike `inval_entry`, this does not take the root's lock, which a waiting lookup holds.
     fn drop_kernel_copy(&self) {
         if let Some(Err(error)) = self.notifier.get().map(|it| it.inval_inode(INodeNo(ROOT), 0, 0))
@@ -84,7 +92,9 @@ impl InodeTree {
         let in_use =
             |slot: &Arc<Slot>| self.slots.held(&slot.build.path).unwrap_or_else(|| slot.clone());
         let mut slots: Vec<_> = judged.values().flatten().map(in_use).collect();
-        slots.retain(|slot| !self.is_overlaid(slot.build.path.base_name().as_ref()));
+        slots.retain(|slot| {
+            !slot.is_refuted() && !self.is_overlaid(slot.build.path.base_name().as_ref())
+        });
         slots.sort_by_key(|slot| slot.first_inode);
         Ok(Snapshot { slots: slots.into(), judged })
     }

@@ -8,9 +8,9 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
-use narfs_cache::Shape;
+use narfs_cache::{Shape, TreeDigest};
 use narfs_types::{NarHash, StorePath, StorePathHash};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -25,6 +25,8 @@ const LINE_UNIT: usize = 64;
 const KNOWN: u8 = 1;
 /// A program has used the path since the kernel learnt of it.
 const HELD: u8 = 2;
+/// The NAR did not have the tree that was shown, so the path fails from now on.
+const REFUTED: u8 = 4;
 
 /// What a slot stands for.
 #[derive(Debug, Serialize, Deserialize)]
@@ -33,6 +35,9 @@ pub struct Build {
     pub nar_hash: NarHash,
     pub node_count: u32,
     pub root: Shape,
+    /// The tree that gave the numbers, if that was not the NAR's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unverified: Option<Box<TreeDigest>>,
 }
 
 /// One build of one store path, and its run of inode numbers.
@@ -47,6 +52,9 @@ pub struct Slot {
     /// How often the kernel has been told of the root, less what it has forgotten.
     #[serde(skip)]
     lookups: AtomicU64,
+    /// Whether this process has found that the NAR has the unverified tree.
+    #[serde(skip)]
+    is_confirmed: AtomicBool,
     /// The offset and the length of its line.
     #[serde(skip)]
     line: (u64, usize),
@@ -61,6 +69,19 @@ fn flags_of_an_old_line() -> AtomicU8 {
 impl Slot {
     pub fn is_held(&self) -> bool {
         self.has(HELD)
+    }
+
+    pub fn is_refuted(&self) -> bool {
+        self.has(REFUTED)
+    }
+
+    /// What the path's entry has yet to be checked against.
+    pub fn unconfirmed_tree(&self) -> Option<&TreeDigest> {
+        self.build.unverified.as_deref().filter(|_| !self.is_confirmed.load(Ordering::Relaxed))
+    }
+
+    pub fn confirm(&self) {
+        self.is_confirmed.store(true, Ordering::Relaxed);
     }
 
     fn has(&self, flags: u8) -> bool {
@@ -144,9 +165,9 @@ impl Slots {
         if let Some(slot) = table.find(&build.path, |slot| slot.build.nar_hash == build.nar_hash) {
             return Ok(slot);
         }
-        let (flags, lookups, line) = Default::default();
+        let (flags, lookups, is_confirmed, line) = Default::default();
         let first_inode = table.next_inode();
-        let slot = table.add(Slot { flags, first_inode, build, lookups, line })?;
+        let slot = table.add(Slot { flags, first_inode, build, lookups, is_confirmed, line })?;
         if table.by_inode.len() >= table.sweep_at {
             table.drop_forgotten()?;
         }
@@ -158,6 +179,10 @@ impl Slots {
         let table = self.0.write();
         slot.lookups.fetch_add(1, Ordering::Relaxed);
         table.set_flags(slot, |flags| flags | KNOWN);
+    }
+
+    pub fn refute(&self, slot: &Slot) {
+        self.0.write().set_flags(slot, |flags| flags | REFUTED);
     }
 
     /// Says whether the slot was not held before.
@@ -256,6 +281,7 @@ mod tests {
             nar_hash: NarHash([0; 32]),
             node_count: 3,
             root: Shape::Directory(0),
+            unverified: None,
         }
     }
 

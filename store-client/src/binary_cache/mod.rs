@@ -4,6 +4,7 @@ mod compression;
 mod decoders;
 mod decoding;
 mod frame_table;
+mod listing;
 mod resume;
 mod signed_index;
 mod writing;
@@ -20,6 +21,7 @@ use tokio::sync::Mutex;
 
 pub use compression::Compression;
 pub use frame_table::{Frame, FrameTable};
+pub use listing::UnsignedListing;
 pub use signed_index::SignedIndex;
 pub use writing::StagedNar;
 
@@ -80,6 +82,11 @@ impl BinaryCache {
     /// Whether it is a folder or bucket that holds no cache yet, and so counts as an empty one.
     pub async fn is_blank(&self) -> Result<bool, StoreError> {
         Ok(self.stated_priority.get().is_none() && self.read_cache_info().await?.is_none())
+    }
+
+    /// The hash of any one path that it has, if it can be listed and is not empty.
+    pub async fn any_path(&self) -> Option<StorePathHash> {
+        self.files.any_narinfo().await?.strip_suffix(".narinfo")?.parse().ok()
     }
 
     async fn decoded_nar(
@@ -239,6 +246,10 @@ impl FileAccess for BinaryCache {
             return Err(StoreError::transient("the server sent the wrong range"));
         }
         Ok(Some(body.chunks))
+    }
+
+    fn has_secure_link(&self) -> bool {
+        self.files.has_secure_link()
     }
 }
 

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use narfs_nar::IndexBuilder;
 use narfs_types::{HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, Signature, StorePath};
 use tokio::task::spawn_blocking;
 
@@ -127,12 +128,22 @@ impl Writer for BinaryCache {
         let ((compression, level), files) = (self.compression, self.files.clone());
         let staged = spawn_blocking(move || {
             let mut staged = StagedNar::create(&*files)?;
-            let write = |out: &mut dyn Write| {
-                nar_chunks(&*nar).try_for_each(|chunk| out.write_all(&chunk?))
-            };
-            compression.encode(level, &mut staged, write).map(|()| staged)
+            let mut tree = IndexBuilder::default();
+            compression.encode(level, &mut staged, |out| {
+                nar_chunks(&*nar).try_for_each(|chunk| {
+                    let chunk = chunk?;
+                    // A failure is remembered, and costs only the listing.
+                    let _ = tree.push(&chunk);
+                    out.write_all(&chunk)
+                })
+            })?;
+            io::Result::Ok((staged, tree.finish()))
         });
-        let mut narinfo = self.put_nar(info, staged.await??, compression).await?;
+        let (staged, tree) = staged.await??;
+        let mut narinfo = self.put_nar(info, staged, compression).await?;
+        if let Ok(tree) = tree {
+            self.put_listing(info.path.hash(), &tree).await?;
+        }
         // Other readers may trust only the keys that signed the earlier narinfo.
         if let Some(earlier) = self.same_build(info).await? {
             narinfo.info.signatures.extend(earlier.info.signatures);

@@ -72,6 +72,19 @@ impl Files for Folder {
         0
     }
 
+    fn has_secure_link(&self) -> bool {
+        true
+    }
+
+    async fn any_narinfo(&self) -> Option<String> {
+        let dir = self.dir.clone();
+        let found = tokio::task::spawn_blocking(move || {
+            let names = fs::read_dir(dir).ok()?.flatten().map(|entry| entry.file_name());
+            names.flat_map(|name| name.into_string()).find(|name| name.ends_with(".narinfo"))
+        });
+        within(self.timeout, found).await.ok()?.ok()?
+    }
+
     fn local_files(&self) -> Vec<PathBuf> {
         vec![self.dir.clone()]
     }

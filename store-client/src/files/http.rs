@@ -172,6 +172,10 @@ impl Files for Http {
         Err(StoreError::permanent("more than 10 redirects"))
     }
 
+    fn has_secure_link(&self) -> bool {
+        super::is_secure(&self.base)
+    }
+
     fn local_files(&self) -> Vec<PathBuf> {
         self.clients.local_files(self.base.scheme() == "https")
     }

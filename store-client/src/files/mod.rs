@@ -41,6 +41,14 @@ pub trait Files: Send + Sync + 'static {
 
     fn local_files(&self) -> Vec<PathBuf>;
 
+    /// Whether nobody on the network can change its answers.
+    fn has_secure_link(&self) -> bool;
+
+    /// The name of any one narinfo, if the backend can list its files.
+    async fn any_narinfo(&self) -> Option<String> {
+        None
+    }
+
     fn is_writable(&self) -> bool {
         false
     }
@@ -93,6 +101,14 @@ fn watched(
         Ok(within(timeout, chunks.next()).await?.transpose()?.map(|chunk| (chunk, chunks)))
     });
     watched.boxed()
+}
+
+/// Whether a URL is HTTPS, or stays on this machine.
+fn is_secure(url: &reqwest::Url) -> bool {
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    url.scheme() == "https"
+        || host == "localhost"
+        || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback())
 }
 
 /// The TLS library's names for common errors, each with its remedy.

@@ -23,6 +23,8 @@ use crate::{BinaryCache, Compression, SourceOptions, StoreError};
 
 const PART_LEN: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
+/// One page of a bucket's listing.
+const MAX_LISTED: usize = 1000;
 /// An upload's progress cannot be observed, so a part gets one more timeout period for each this
 /// many bytes.
 const MIN_BYTES_PER_TIMEOUT: u64 = 256 << 10;
@@ -55,6 +57,7 @@ struct Bucket {
     prefix: String,
     builder: AmazonS3Builder,
     needs_tls: bool,
+    has_secure_link: bool,
     clients: Clients,
     store: OnceCell<AmazonS3>,
     timeout: Duration,
@@ -111,6 +114,7 @@ impl BinaryCache {
             prefix,
             builder: profile.log_in(builder, s3.instance_credentials)?,
             needs_tls: url.scheme() == "https" || variable("AWS_ROLE_ARN").is_some(),
+            has_secure_link: super::is_secure(&url),
             clients: Clients::default(),
             store: OnceCell::new(),
             timeout: options.timeout,
@@ -217,6 +221,21 @@ impl Files for Bucket {
             encodings: Compression::of_content_encoding(encoding)?,
             chunks: watched(object.into_stream().map(|chunk| chunk.map_err(explain)), self.timeout),
         }))
+    }
+
+    fn has_secure_link(&self) -> bool {
+        self.has_secure_link
+    }
+
+    async fn any_narinfo(&self) -> Option<String> {
+        let (store, folder) = self.locate("").await.ok()?;
+        let mut objects = store.list(Some(&folder)).take(MAX_LISTED);
+        while let Some(Ok(object)) = within(self.timeout, objects.next()).await.ok()? {
+            if let Some(name) = object.location.filename().filter(|it| it.ends_with(".narinfo")) {
+                return Some(name.to_owned());
+            }
+        }
+        None
     }
 
     fn local_files(&self) -> Vec<PathBuf> {

@@ -1,3 +1,5 @@
+mod listings;
+
 use std::fmt::Display;
 use std::process::{Command, Stdio};
 
@@ -6,14 +8,23 @@ use futures_util::future::join_all;
 use narfs_cache::Cache;
 use narfs_config::{Settings, builtin_stores};
 use narfs_store_client::{Source, Store};
-use narfs_types::StorePathHash;
+use narfs_types::{StorePath, StorePathHash};
 
-use super::print_line;
+use crate::commands::print_line;
 use crate::exit::AlreadyLogged;
-use crate::flags::StoreFlags;
+use crate::flags::{StoreFlags, parse_store_path};
 use crate::process::{self, Role, block_on, copy_of_self};
 
-pub fn run(flags: &StoreFlags) -> Result<()> {
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Store paths that the sources have, with which to check for listings [default: cached ones]
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path)]
+    paths: Vec<StorePath>,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+pub fn run(args: &Args) -> Result<()> {
     if process::role() == Role::Probe {
         return narfs_sandbox::enter_namespaces()
             .or_else(|error| print_line(error).and(Err(AlreadyLogged.into())));
@@ -26,10 +37,11 @@ pub fn run(flags: &StoreFlags) -> Result<()> {
         ("fusermount3".into(), fusermount()),
         ("user namespaces".into(), namespaces()),
     ];
-    match flags.settings() {
+    match args.store.settings() {
         Ok(settings) => {
             findings.push(("cache folder".into(), cache_folder(&settings)));
-            findings.extend(block_on(async { Ok(keys_and_sources(&settings).await) })?);
+            findings
+                .extend(block_on(async { Ok(keys_and_sources(&settings, &args.paths).await) })?);
         }
         Err(error) => findings.push(("configuration".into(), Err(error))),
     }
@@ -85,15 +97,24 @@ fn cache_folder(settings: &Settings) -> Result<String> {
     ))
 }
 
-async fn keys_and_sources(settings: &Settings) -> Vec<(String, Result<String>)> {
+async fn keys_and_sources(
+    settings: &Settings,
+    paths: &[StorePath],
+) -> Vec<(String, Result<String>)> {
     let sources = match settings.store(&builtin_stores()) {
         Ok(store) => store.map(Store::sources).unwrap_or_default(),
         Err(error) => return vec![("configuration".into(), Err(error.into()))],
     };
     let untrusted = sources.iter().find(|source| !source.is_trusted()).map(|source| source.name());
-    let answers = sources
-        .iter()
-        .map(async |source| (format!("source {}", source.name()), probe(&**source).await));
+    let samples = listings::samples(settings, paths);
+    let answers = sources.iter().map(async |source| {
+        let mut finding = probe(&**source).await;
+        if let Ok(fact) = &mut finding {
+            let mode = settings.cache_options().listings;
+            *fact += &format!("; {}", listings::describe(&**source, mode, &samples).await);
+        }
+        (format!("source {}", source.name()), finding)
+    });
     [("keys".to_owned(), keys(settings, untrusted))]
         .into_iter()
         .chain(join_all(answers).await)

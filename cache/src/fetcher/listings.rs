@@ -1,0 +1,53 @@
+//! Taking a path's listing in place of its NAR.
+
+use std::sync::Arc;
+
+use super::Fetcher;
+use crate::disk::{ListedAs, StoredListing};
+use crate::resolver::Candidate;
+use crate::{Listing, Listings, Wanted};
+
+impl Fetcher {
+    /// Fetches and keeps the listing of an accepted offer, if it has one that can be used.
+    pub(super) async fn listing_of(
+        self: &Arc<Self>,
+        candidate: &Arc<Candidate>,
+    ) -> Option<Arc<Listing>> {
+        let file = self.resolver.take_listing(candidate).await?;
+        let (candidate, _turn) = (candidate.clone(), self.listing_decoders.acquire().await);
+        self.run(move |fetcher| {
+            let (info, from) = (candidate.info(), &candidate.from);
+            if fetcher.local.are_listings_false(from.name()) {
+                from.note_false_listing();
+                return None;
+            }
+            let tree = file.decode(info.nar_size).inspect_err(|error| {
+                tracing::debug!(
+                    "the listing of {} in {} is of no use: {error}",
+                    info.path,
+                    from.name()
+                )
+            });
+            from.note_listing(tree.is_ok());
+            let listed_as = ListedAs {
+                default_mode: Listings::default_for(&*from.source),
+                download_size: candidate.download_size(),
+            };
+            fetcher.local.keep_listing(candidate.to_stored(Some(listed_as)), Some(tree.ok()?))
+        })
+        .await
+    }
+}
+
+impl Candidate {
+    pub(super) fn to_stored(&self, tree: Option<ListedAs>) -> StoredListing {
+        let (info, source) = (self.info().clone(), self.from.name().to_owned());
+        StoredListing { info, grounds: self.grounds, source, tree }
+    }
+}
+
+impl Wanted {
+    pub(super) fn is_listed_by(&self, listing: &Listing) -> bool {
+        listing.info.path == self.path && self.nar_hash.is_none_or(|it| it == listing.info.nar_hash)
+    }
+}

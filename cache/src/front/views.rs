@@ -1,0 +1,65 @@
+//! Looking into a path without its NAR.
+
+use narfs_types::{NarHash, StorePath};
+
+use crate::failure::Cause;
+use crate::resolver::Beside;
+use crate::{Cache, Entry, FetchError, TreeDigest, View, Wanted};
+
+impl Cache {
+    /// The entry of a path, or else its listing if that spares a download.
+    pub async fn look_up(&self, wanted: Wanted) -> Result<View, FetchError> {
+        let is_waited_for = !wanted.in_background;
+        let view = self.fetcher.look_up(wanted).await?;
+        if let View::Listing(listing) = &view
+            && is_waited_for
+        {
+            self.stats.note_listing(listing.info.path.hash(), listing.download_size);
+        }
+        Ok(view)
+    }
+
+    /// The same, if either is open already. Never waits.
+    pub fn peek_view(&self, path: &StorePath, nar_hash: NarHash) -> Option<View> {
+        self.peek(path, Some(nar_hash)).map(View::Entry).or_else(|| {
+            let listing = self.local.peek_listing(path.hash());
+            listing.filter(|it| it.info.nar_hash == nar_hash).map(View::Listing)
+        })
+    }
+
+    /// Whether an entry has the tree that was shown before it arrived. Blocks.
+    ///
+    /// If it has not, the listings of that source are used no more.
+    pub fn confirm(&self, shown: &TreeDigest, entry: &Entry) -> bool {
+        let is_true = shown.describes(entry.index());
+        if !is_true {
+            self.local.mark_listings_false(&shown.source);
+        }
+        is_true
+    }
+
+    /// Logs and returns the error for a path whose tree was not [confirmed](Self::confirm).
+    pub fn report_false_tree(&self, path: &StorePath, shown: &TreeDigest) -> FetchError {
+        self.stats.report(path, Cause::FalseListing(shown.source.clone()).into())
+    }
+
+    /// Asks the sources, all at once, about paths that a program is likely to look into.
+    pub fn expect_lookups(&self, paths: &[StorePath]) {
+        self.fetcher.ask_ahead(paths.iter(), Beside::Tree);
+    }
+
+    /// Whether the folder has an entry or a listing under the path's hash. Blocks.
+    pub fn knows(&self, path: &StorePath) -> bool {
+        self.contains(path) || self.local.has_listing(path.hash())
+    }
+
+    /// Whether any source is so far that [`expect_lookups`](Self::expect_lookups) pays.
+    pub fn looks_ahead(&self) -> bool {
+        self.resolver.looks_ahead()
+    }
+
+    /// A handle that asks for trees beside infos, for a client that goes on to look into the paths.
+    pub fn with_trees_ahead(&self) -> Self {
+        Self { beside_infos: Beside::Tree, ..self.clone() }
+    }
+}

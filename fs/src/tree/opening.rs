@@ -1,0 +1,157 @@
+//! From a name in the root, or an inode, to a view of its path that may answer the question.
+
+use std::sync::Arc;
+
+use fuser::{Errno, FileAttr};
+use narfs_cache::{Entry, FetchError, Question, Shape, Summary, View, Wanted};
+use narfs_types::{NarHash, StorePath};
+
+use super::slots::{Build, Slot};
+use super::{InodeTree, OpenNode};
+
+impl InodeTree {
+    /// Finds a name in the root, and returns the attributes that the kernel is about to be told.
+    pub(super) async fn enter(self: &Arc<Self>, path: StorePath) -> Result<FileAttr, Errno> {
+        if self.options.overlaid_by.is_some() {
+            let name = path.base_name();
+            if self.blocking(move |tree| tree.is_overlaid(name.as_ref())).await? {
+                return Err(Errno::ENOENT);
+            }
+        }
+        // While the kernel holds one build of a path, its name keeps meaning that build.
+        let nar_hash = self.slots.held(&path).map(|slot| slot.build.nar_hash);
+        let view = match self.cache.look_up(in_part(path.clone(), nar_hash)).await {
+            Ok(view) if view.answers(0, &Question::Attributes) => view,
+            Ok(view) => View::Entry(self.entry_of(&path, view.info().nar_hash).await?),
+            Err(FetchError::NotFound(_)) => {
+                self.record(move |recorder| recorder.miss(&path)).await?;
+                return Err(Errno::ENOENT);
+            }
+            // Programs take ENOENT as final and carry on without the file,
+            // so a path that may well exist has to fail loudly.
+            Err(FetchError::Failed { .. }) => return Err(Errno::EIO),
+        };
+        let slot = self.slots.slot_for(Build::of(&view)?).map_err(|error| {
+            tracing::error!("cannot give {path} inode numbers: {error}");
+            Errno::EIO
+        })?;
+        self.admit(&slot, &view).await?;
+        self.slots.count_lookup(&slot);
+        self.hold(&slot);
+        Ok(self.attributes(slot.first_inode, slot.build.root))
+    }
+
+    /// The node, if that takes no wait.
+    pub(super) fn peek(
+        &self,
+        slot: &Arc<Slot>,
+        number: u32,
+        question: &Question,
+    ) -> Option<OpenNode> {
+        let view = self.cache.peek_view(&slot.build.path, slot.build.nar_hash)?;
+        let is_ready = match view {
+            View::Entry(_) => slot.unconfirmed_tree().is_none() && self.is_recorded(slot, 0..0),
+            _ => slot.takes(&view, number, question),
+        };
+        is_ready.then(|| OpenNode { slot: slot.clone(), view, number })
+    }
+
+    pub(super) async fn open(
+        self: &Arc<Self>,
+        slot: Arc<Slot>,
+        number: u32,
+        question: Question,
+    ) -> Result<OpenNode, Errno> {
+        let Build { path, nar_hash, .. } = &slot.build;
+        self.refuse_if_refuted(&slot)?;
+        let mut view = None;
+        if slot.unconfirmed_tree().is_some() && question != Question::Contents {
+            let found = self.cache.look_up(in_part(path.clone(), Some(*nar_hash))).await;
+            view = Some(found.map_err(errno_of_known_path)?);
+        }
+        let view = match view {
+            Some(view @ View::Entry(_)) => view,
+            Some(view) if slot.takes(&view, number, &question) => view,
+            _ => View::Entry(self.entry_of(path, *nar_hash).await?),
+        };
+        self.admit(&slot, &view).await?;
+        Ok(OpenNode { slot, view, number })
+    }
+
+    async fn entry_of(&self, path: &StorePath, nar_hash: NarHash) -> Result<Arc<Entry>, Errno> {
+        self.cache.fetch(in_part(path.clone(), Some(nar_hash))).await.map_err(errno_of_known_path)
+    }
+
+    /// Checks an entry against the tree that its slot was made from, and records the use.
+    async fn admit(self: &Arc<Self>, slot: &Arc<Slot>, view: &View) -> Result<(), Errno> {
+        let path = slot.build.path.clone();
+        self.refuse_if_refuted(slot)?;
+        let View::Entry(entry) = view else {
+            return self.record(move |recorder| recorder.probe(&path)).await;
+        };
+        if let Some(shown) = slot.unconfirmed_tree().cloned() {
+            let entry = entry.clone();
+            if self.blocking(move |tree| tree.cache.confirm(&shown, &entry)).await? {
+                slot.confirm();
+            } else {
+                self.slots.refute(slot);
+                self.root.drop_kernel_entry(path.base_name());
+                return self.refuse_if_refuted(slot);
+            }
+        }
+        if self.is_recorded(slot, 0..0) {
+            return Ok(());
+        }
+        self.record(move |recorder| recorder.touch(&path, 0..0)).await
+    }
+
+    fn refuse_if_refuted(&self, slot: &Slot) -> Result<(), Errno> {
+        match slot.build.unverified.as_ref().filter(|_| slot.is_refuted()) {
+            Some(shown) => {
+                Err(errno_of_known_path(self.cache.report_false_tree(&slot.build.path, shown)))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl Slot {
+    /// Whether an unverified view is the one that gave this slot its numbers, and may answer.
+    fn takes(&self, view: &View, number: u32, question: &Question) -> bool {
+        !self.is_refuted()
+            && view.unverified_tree() == self.build.unverified.as_deref()
+            && view.answers(number, question)
+    }
+}
+
+impl Build {
+    fn of(view: &View) -> Result<Self, Errno> {
+        let (info, index) = (view.info(), view.tree().index());
+        Ok(Self {
+            path: info.path.clone(),
+            nar_hash: info.nar_hash,
+            node_count: index.node_count(),
+            root: Shape::from(&index.node(0).ok_or(Errno::EIO)?.kind),
+            unverified: view.unverified_tree().cloned().map(Box::new),
+        })
+    }
+}
+
+impl From<&Summary> for Build {
+    fn from(summary: &Summary) -> Self {
+        let (path, nar_hash) = (summary.info.path.clone(), summary.info.nar_hash);
+        let (node_count, root) = (summary.node_count, summary.root);
+        Self { path, nar_hash, node_count, root, unverified: None }
+    }
+}
+
+fn in_part(path: StorePath, nar_hash: Option<NarHash>) -> Wanted {
+    let mut wanted = Wanted::from(path);
+    (wanted.nar_hash, wanted.in_part) = (nar_hash, true);
+    wanted
+}
+
+/// A path that has an inode was there once, and so is never absent.
+pub fn errno_of_known_path(_: FetchError) -> Errno {
+    Errno::EIO
+}

@@ -1,0 +1,28 @@
+"""This module counts bytes, on a link and in a folder."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from harness.mount import mounted
+from harness.network import SlowLink
+from harness.testbed import Testbed
+
+from .startup import source_flags
+
+
+def size_of(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
+def downloaded(
+    testbed: Testbed,
+    link: SlowLink,
+    job: Callable[[Path], object],
+    *flags: object,
+    cache: Path | None = None,
+) -> int:
+    """Returns the bytes that cross the link while `job` runs on a mount, by default a cold one."""
+    before, source = link.carried(), source_flags(testbed, link.url)
+    with mounted(testbed, cache or testbed.path("cache"), *source, *flags) as mount:
+        job(mount.point)
+    return link.carried() - before

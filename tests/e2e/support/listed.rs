@@ -1,0 +1,66 @@
+use std::fmt;
+
+use super::*;
+
+/// A web server offers a cache that Nix wrote with listings. It is displayed as the flags that reach it.
+pub struct Listed {
+    pub cache: BinaryCache,
+    pub server: FakeHttp,
+    pub store: NixStore,
+    pub key: Key,
+    pub paths: Vec<StorePath>,
+}
+
+/// Returns a package that is large enough for its listing to be used. Its program prints `name`.
+pub fn package_of(name: &str) -> Tree {
+    let program = Tree::program(format!("#!/bin/sh\necho {name}\n"));
+    Tree::dir([
+        ("bin", Tree::dir([("alias", Tree::symlink(name)), (name, program)])),
+        ("share", Tree::dir([("data", Tree::file(noise(1, 100_000))), ("empty", Tree::dir([]))])),
+    ])
+}
+
+impl Listed {
+    pub fn holding(lab: &Lab, trees: &[Tree]) -> Option<Self> {
+        let store = NixStore::any(lab)?;
+        let (key, paths) = (Key::new(lab, &store.nix, "upstream-1"), store.add_all(trees));
+        Some(Self::of(lab, store, key, paths))
+    }
+
+    /// Makes a cache of the packages `tool0`, `tool1` and so on.
+    pub fn tools(lab: &Lab, count: usize) -> Option<Self> {
+        Self::holding(lab, &Vec::from_iter((0..count).map(|n| package_of(&format!("tool{n}")))))
+    }
+
+    pub fn of(lab: &Lab, store: NixStore, key: Key, paths: Vec<StorePath>) -> Self {
+        store.sign_all(&key);
+        let cache = BinaryCache::of(lab, &store, "none&write-nar-listing=true");
+        Self { server: FakeHttp::serving(&cache.dir), cache, store, key, paths }
+    }
+
+    pub fn nars_sent(&self) -> usize {
+        self.server.requests(Request::is_for_nar).len()
+    }
+
+    pub fn listings_asked_for(&self) -> usize {
+        self.server.requests(Request::is_for_listing).len()
+    }
+}
+
+impl BinaryCache {
+    pub fn listing_file(&self, path: &StorePath) -> String {
+        format!("{}/{}.ls", self.dir, path.hash())
+    }
+}
+
+impl Request {
+    pub fn is_for_listing(&self) -> bool {
+        self.target.ends_with(".ls")
+    }
+}
+
+impl fmt::Display for Listed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "--store {} {}", self.server, self.key)
+    }
+}
