@@ -17,6 +17,12 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
+    /// Start your shell with packages on PATH; needs neither root nor Nix
+    Shell(shell::Args),
+    /// List the packages that have a word in their name or in a command
+    Search(search::Args),
+    /// Write the exact store paths of packages to a file, for --env
+    Lock(lock::Args),
     /// Mount a store that fetches each path when it is first touched
     Mount(mount::Args),
     /// Remove a mount
@@ -59,7 +65,10 @@ impl Command {
             Self::Mount(args) => mount::run(args),
             Self::Unmount(args) => unmount::run(&args),
             Self::Status(args) => status::run(&args),
-            Self::Prefetch(args) => block_on(prefetch::run(args)),
+            Self::Shell(args) => shell::run(args),
+            Self::Search(args) => search::run(&args),
+            Self::Lock(args) => lock::run(&args),
+            Self::Prefetch(args) => prefetch::run(args),
             Self::Serve(args) => block_on(serve::run(args)),
             Self::Import(flags) => block_on(import::run(flags)),
             Self::Export(args) => block_on(export::run(args)),

@@ -6,6 +6,7 @@ mod exit;
 mod flags;
 mod logging;
 mod open;
+mod output;
 mod process;
 mod service;
 

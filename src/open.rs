@@ -1,15 +1,45 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Result;
 use narfs_cache::Cache;
 use narfs_config::{Settings, builtin_stores};
+use narfs_store_client::{Chain, Store};
 
 /// Opens the cache. If its folder is read-only, what is fetched goes to `private_dir`.
 pub fn cache(settings: &Settings, private_dir: Option<PathBuf>) -> Result<Cache> {
-    let store = settings.store(&builtin_stores())?;
+    cache_over(settings.store(&builtin_stores())?, settings, private_dir)
+}
+
+/// The same, with one more store that is asked first.
+pub fn cache_behind(
+    first: Arc<dyn Store>,
+    settings: &Settings,
+    private_dir: Option<PathBuf>,
+) -> Result<Cache> {
+    let members = [first].into_iter().chain(settings.store(&builtin_stores())?).collect();
+    cache_over(Some(Arc::new(Chain::new(members))), settings, private_dir)
+}
+
+fn cache_over(
+    store: Option<Arc<dyn Store>>,
+    settings: &Settings,
+    private_dir: Option<PathBuf>,
+) -> Result<Cache> {
     let mut options = settings.cache_options();
     options.private_dir = private_dir;
     Ok(Cache::open(options, store)?)
+}
+
+/// Opens the cache with no sources, and creates and changes nothing.
+pub fn as_it_is(settings: &Settings) -> Result<Cache> {
+    let mut options = settings.cache_options();
+    options.read_only = true;
+    Ok(Cache::open(options, None)?)
+}
+
+pub fn is_read_only(dir: &Path) -> bool {
+    dir.exists() && rustix::fs::access(dir, rustix::fs::Access::WRITE_OK).is_err()
 }
 
 /// Fails unless the cache's folder is writable.
@@ -28,9 +58,7 @@ pub struct PrivateDir(Option<tempfile::TempDir>);
 
 impl PrivateDir {
     pub fn for_cache_of(settings: &Settings) -> Result<Self> {
-        let dir = settings.cache_options().dir;
-        let is_read_only =
-            dir.exists() && rustix::fs::access(&dir, rustix::fs::Access::WRITE_OK).is_err();
+        let is_read_only = is_read_only(&settings.cache_options().dir);
         // If the folder cannot be made, the cache still serves what it has.
         let made = is_read_only.then(|| tempfile::Builder::new().prefix("narfs-").tempdir().ok());
         Ok(Self(made.flatten()))

@@ -43,7 +43,7 @@ pub use local::{Listed, Spool};
 pub use options::{CacheOptions, Wanted};
 pub use policy::listings::{Listings, Question};
 pub use profile::{Profile, Recorder};
-pub use stats::{DownloadStatus, ErrorRecord, SourceStatus, Status};
+pub use stats::{DownloadStatus, DownloadTimes, ErrorRecord, FetchRecord, SourceStatus, Status};
 pub use tree::{Tree, TreeDigest, TreeOrigin};
 pub use verify::{Mismatch, NarCheck};
 pub use view::View;

@@ -17,6 +17,8 @@ const SHARE_OF_CGROUP: u64 = 4;
 pub struct CacheOptions {
     /// The folder. It is created if need be, and may be read-only.
     pub dir: PathBuf,
+    /// Whether to leave the folder as it is, even if it is missing or could be written to.
+    pub read_only: bool,
     /// Where fetched paths go if `dir` is read-only. The caller removes it afterwards.
     pub private_dir: Option<PathBuf>,
     /// The bound on the disk space of the entries.
@@ -41,6 +43,7 @@ impl CacheOptions {
     pub fn new(dir: PathBuf, policy: TrustPolicy) -> Self {
         Self {
             dir,
+            read_only: false,
             private_dir: None,
             size_limit: Self::DEFAULT_SIZE_LIMIT,
             memory_limit: Self::default_memory_limit(),

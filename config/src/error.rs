@@ -20,6 +20,11 @@ impl ConfigError {
         self
     }
 
+    /// Whether it says in which file, key or variable the fault is.
+    pub fn has_location(&self) -> bool {
+        !self.locations.is_empty()
+    }
+
     /// Adds a location to the error, unless it has one.
     pub(crate) fn or_within(self, location: impl Display) -> Self {
         if self.locations.is_empty() { self.within(location) } else { self }

@@ -17,6 +17,7 @@ pub struct ConfigFile {
     pub memory: Option<u64>,
     pub trusted_public_keys: Option<Vec<PublicKey>>,
     pub require_sigs: Option<bool>,
+    pub package_index: Option<String>,
     pub offline: Option<bool>,
     pub listings: Option<narfs_cache::Listings>,
     #[serde(deserialize_with = "duration")]

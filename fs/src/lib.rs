@@ -27,6 +27,9 @@ mod session;
 mod supervisor;
 mod tree;
 
-pub use kernel::{Connection, MountError, MountPoint, Mounted, open_device, read_status, unmount};
-pub use session::{Session, SessionOptions};
+pub use kernel::{
+    Connection, MountError, MountPoint, Mounted, open_device, read_status, send_request, unmount,
+};
+pub use session::{RequestHandler, Session, SessionOptions, WaitObserver};
 pub use supervisor::{Channel, Handover, Supervisor, SupervisorError, WorkerLink};
+pub use tree::GUARD_DIR;

@@ -1,12 +1,26 @@
 use std::io;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use narfs_cache::{Cache, Recorder};
+use narfs_types::StorePath;
 use tokio::sync::oneshot;
 
 use crate::Connection;
 use crate::tree::{Callbacks, InodeTree};
+
+/// Turns a request into its answer, of which the first 8,191 bytes are sent.
+pub type RequestHandler =
+    Box<dyn Fn(&[u8]) -> Pin<Box<dyn Future<Output = Vec<u8>> + Send>> + Send + Sync>;
+
+/// Is told when programs wait. Neither call may block.
+pub trait WaitObserver: Send + Sync {
+    /// A program has begun to wait for a path, or for the answer to a request.
+    fn begin(&self, path: Option<&StorePath>);
+    /// That wait is over, and the program is about to go on.
+    fn end(&self, path: Option<&StorePath>);
+}
 
 /// How a [`Session`] behaves.
 #[non_exhaustive]
@@ -21,6 +35,10 @@ pub struct SessionOptions {
     pub use_resend: bool,
     /// Is told of each path that is used, and of each read.
     pub recorder: Option<Recorder>,
+    /// Answers what [`send_request`](crate::send_request) sends. Anyone who can enter the mount may.
+    pub requests: Option<RequestHandler>,
+    /// Is told of each wait.
+    pub wait_observer: Option<Arc<dyn WaitObserver>>,
 }
 
 impl Default for SessionOptions {
@@ -31,6 +49,8 @@ impl Default for SessionOptions {
             status: Box::new(Vec::new),
             use_resend: true,
             recorder: None,
+            requests: None,
+            wait_observer: None,
         }
     }
 }

@@ -1,6 +1,7 @@
 use std::collections::HashMap;
 
 use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use narfs_cache::Cache;
 use narfs_store_client::{BinaryCache, Source};
 use narfs_types::{PathInfo, SecretKey};
@@ -63,4 +64,21 @@ pub async fn publish(
         Ok::<_, PublishError>(usize::from(narinfo.is_some()))
     };
     Ok(try_join_all(closure.iter().enumerate().map(publish_one)).await?.into_iter().sum())
+}
+
+/// Those of `infos` that the target has in no form, in the same order.
+pub async fn lacking(
+    target: &BinaryCache,
+    infos: Vec<PathInfo>,
+) -> Result<Vec<PathInfo>, PublishError> {
+    target.writer().into_iter().for_each(|writer| writer.expect_writes());
+    let ask = |info: PathInfo| async move {
+        match target.narinfo(info.path.hash()).await {
+            Ok(found) => Ok(found.is_none().then_some(info)),
+            Err(error) => Err(PublishError::Write(info.path, error)),
+        }
+    };
+    let answers: Vec<_> =
+        stream::iter(infos).map(ask).buffered(PARALLEL_NARINFOS).try_collect().await?;
+    Ok(answers.into_iter().flatten().collect())
 }

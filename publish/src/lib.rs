@@ -29,9 +29,11 @@
 //! ```
 
 mod closure;
+mod overlay;
 mod path;
 
-pub use closure::publish;
+pub use closure::{lacking, publish};
+pub use overlay::OverlayStore;
 
 /// Why publishing stopped. What was published until then is whole, and a new run skips it.
 #[derive(Debug, thiserror::Error)]
@@ -40,6 +42,9 @@ pub enum PublishError {
     /// The target takes no writes.
     #[error("{0} cannot be written to; publish to a file:// or s3:// cache")]
     ReadOnly(String),
+    /// The database of this overlay folder cannot be read, for this reason.
+    #[error("cannot read what was built in {0}: {1}; name a folder of `narfs run --overlay`")]
+    Overlay(std::path::PathBuf, String),
     /// A path could not be fetched.
     #[error(transparent)]
     Fetch(#[from] narfs_cache::FetchError),

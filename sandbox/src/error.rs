@@ -14,8 +14,13 @@ pub enum SandboxError {
         remedy: &'static str,
     },
     /// Another run holds the lock on this overlay folder.
-    #[error("the overlay {0} is in use by another `narfs run`; give each job its own")]
+    #[error(
+        "the overlay {0} is in use by a `narfs run` that cannot be joined; give this job its own"
+    )]
     OverlayInUse(PathBuf),
+    /// `/nix` is a link that leads nowhere.
+    #[error("/nix is a link to {0}, which does not exist; create that folder, or remove the link")]
+    DanglingLink(PathBuf),
     /// The named step of the set-up failed.
     #[error("cannot {0}: {1}")]
     Step(String, io::Error),

@@ -17,8 +17,9 @@ mod namespace;
 mod overlay;
 mod root;
 mod sandbox;
+mod ssh;
 
 pub use error::SandboxError;
 pub use namespace::enter_namespaces;
-pub use overlay::Overlay;
+pub use overlay::{Overlay, OverlayUse};
 pub use sandbox::{SOCKET, Sandbox, host_store};

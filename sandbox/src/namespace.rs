@@ -1,7 +1,12 @@
-use std::{fs, io};
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use rustix::mount::{MountPropagationFlags, mount_change};
 use rustix::process::{getegid, geteuid};
+use rustix::thread::move_into_link_name_space;
 
 use crate::SandboxError;
 
@@ -30,7 +35,7 @@ pub fn enter_namespaces() -> Result<(), SandboxError> {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let enter = || {
         if narfs_sys::unshare_mounts(false).is_err() {
-            narfs_sys::unshare_mounts(true)?;
+            once_alone(|| narfs_sys::unshare_mounts(true))?;
             fs::write("/proc/self/setgroups", "deny")?;
             fs::write("/proc/self/uid_map", format!("{uid} {uid} 1"))?;
             fs::write("/proc/self/gid_map", format!("{gid} {gid} 1"))?;
@@ -51,4 +56,34 @@ pub fn enter_namespaces() -> Result<(), SandboxError> {
             remedy: closed.map_or(DEFAULT_REMEDY, |(.., remedy)| remedy),
         }
     })
+}
+
+/// The kernel counts a thread for a moment after it was joined, and until then says EINVAL.
+fn once_alone(call: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    for _ in 0..100 {
+        match call() {
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+                std::thread::sleep(std::time::Duration::from_millis(1))
+            }
+            result => return result,
+        }
+    }
+    call()
+}
+
+/// The number of a process's mount namespace.
+pub fn mount_namespace_of(process: &Path) -> io::Result<u64> {
+    Ok(fs::metadata(process.join("ns/mnt"))?.ino())
+}
+
+/// Moves this single-threaded process into the namespaces of another.
+pub fn join(process: &Path) -> io::Result<()> {
+    let (user, mounts) =
+        (File::open(process.join("ns/user"))?, File::open(process.join("ns/mnt"))?);
+    let working_dir = std::env::current_dir()?;
+    if user.metadata()?.ino() != fs::metadata("/proc/self/ns/user")?.ino() {
+        once_alone(|| Ok(move_into_link_name_space(user.as_fd(), None)?))?;
+    }
+    once_alone(|| Ok(move_into_link_name_space(mounts.as_fd(), None)?))?;
+    std::env::set_current_dir(working_dir)
 }

@@ -1,13 +1,17 @@
 use std::fs::{self, File, TryLockError};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use narfs_types::STORE_DIR;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use crate::error::StepContext;
+use crate::namespace::{self, mount_namespace_of};
 use crate::{SOCKET, SandboxError};
 
+/// Holds the number of the mount namespace in which the folder is mounted.
+const NAMESPACE_FILE: &str = "namespace";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_');
 
 /// A folder that keeps what is written to the store: `upper/` has the files, `state/` Nix's database.
@@ -17,26 +21,76 @@ pub struct Overlay {
     lock: File,
 }
 
+/// How this process has come to use an overlay folder.
+#[derive(Debug)]
+pub enum OverlayUse {
+    /// It has locked the folder, and is to mount it.
+    First(Overlay),
+    /// It has joined the namespaces of a run that has mounted it.
+    Joined(Overlay),
+}
+
 impl Overlay {
     /// Sets the folder up if it is new, and locks it.
     pub fn open(dir: &Path) -> Result<Self, SandboxError> {
+        let (OverlayUse::First(overlay) | OverlayUse::Joined(overlay)) = Self::take(dir, false)?;
+        Ok(overlay)
+    }
+
+    /// The same, but if another run is using the folder, this single-threaded process joins it.
+    pub fn open_or_join(dir: &Path) -> Result<OverlayUse, SandboxError> {
+        Self::take(dir, true)
+    }
+
+    fn take(dir: &Path, may_join: bool) -> Result<OverlayUse, SandboxError> {
         let step = format!("set up the overlay {}", dir.display());
         ["upper", "work", "state", "log"]
             .iter()
             .try_for_each(|name| fs::create_dir_all(dir.join(name)))
             .in_step(&step)?;
         let (dir, lock) = (dir.canonicalize().in_step(&step)?, File::open(dir).in_step(&step)?);
+        let overlay = Self { dir, lock };
         // The previous run releases the lock a moment after its command has ended.
         for _ in 0..200 {
-            match lock.try_lock() {
-                Ok(()) => return Ok(Self { dir, lock }),
-                Err(TryLockError::WouldBlock) => {
-                    std::thread::sleep(std::time::Duration::from_millis(10))
+            match overlay.lock.try_lock() {
+                Ok(()) => {
+                    fs::write(overlay.dir.join(NAMESPACE_FILE), "").in_step(step)?;
+                    return Ok(OverlayUse::First(overlay));
                 }
+                Err(TryLockError::WouldBlock) if may_join && overlay.join() => {
+                    return Ok(OverlayUse::Joined(overlay));
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
                 Err(TryLockError::Error(error)) => return Err(error).in_step(step),
             }
         }
-        Err(SandboxError::OverlayInUse(dir))
+        Err(SandboxError::OverlayInUse(overlay.dir))
+    }
+
+    /// Says whether a process of the run that holds the lock was found, and joined.
+    fn join(&self) -> bool {
+        let noted = fs::read_to_string(self.dir.join(NAMESPACE_FILE)).unwrap_or_default();
+        let Ok(wanted) = noted.parse::<u64>() else { return false };
+        let is_inside = |process: &Path| {
+            mount_namespace_of(process).is_ok_and(|it| it == wanted)
+                // The number may have gone to another namespace, if that run has just ended.
+                && process.join("root").join(&SOCKET[1..]).exists()
+        };
+        let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|it| it.path());
+        is_inside(Path::new("/proc/self"))
+            || processes.filter(|it| is_inside(it)).any(|it| namespace::join(&it).is_ok())
+    }
+
+    /// Lets other runs find this process's namespaces, in which the folder is mounted.
+    pub(crate) fn invite_others(&self) -> Result<(), SandboxError> {
+        mount_namespace_of(Path::new("/proc/self"))
+            .and_then(|number| fs::write(self.dir.join(NAMESPACE_FILE), number.to_string()))
+            .in_step("write to the overlay")
+    }
+
+    /// The folder that holds the paths which were built or added.
+    pub fn upper_layer(&self) -> PathBuf {
+        self.dir.join("upper")
     }
 
     /// The lock's descriptor. The folder stays locked while any process has a copy of it.

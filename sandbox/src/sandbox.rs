@@ -32,6 +32,11 @@ pub struct Sandbox {
 impl Sandbox {
     /// Enters the namespace, and makes `/nix` our own. The process must have one thread.
     pub fn enter(overlay: Option<Overlay>) -> Result<Self, SandboxError> {
+        if let (Ok(target), false) = (fs::read_link(NIX), Path::new(NIX).exists()) {
+            return Err(SandboxError::DanglingLink(target));
+        }
+        let is_root = rustix::process::geteuid().is_root();
+        let ssh_files = if is_root { Vec::new() } else { crate::ssh::files_of_root() };
         crate::enter_namespaces()?;
         let host_store =
             host_store().map(File::open).transpose().in_step("open the machine's store")?;
@@ -49,7 +54,17 @@ impl Sandbox {
             .iter()
             .try_for_each(fs::create_dir_all)
             .in_step("create /nix/store")?;
+        for (number, file) in ssh_files.iter().enumerate() {
+            // Most commands never run ssh, so a failure is left for ssh to report.
+            let _ =
+                crate::ssh::cover_with_copy(file, Path::new(&format!("{OWN_DIR}/ssh/{number}")));
+        }
         Ok(sandbox)
+    }
+
+    /// Where the lazy store is, for a process that has joined a run with an [`Overlay`].
+    pub fn lazy_store_under_overlay() -> &'static Path {
+        Path::new(LOWER_STORE)
     }
 
     /// Where to mount the lazy store: /nix/store itself, unless other layers go on top.
@@ -81,7 +96,8 @@ impl Sandbox {
             rustix::mount::mount("overlay", STORE_DIR, "overlay", flags, options.as_c_str())
                 .in_step("mount overlayfs on /nix/store (it needs Linux 5.11, and --overlay on a local disk that is no overlay itself)")?;
         }
-        root::make_read_only(self.tmpfs).in_step("make the new /nix read-only")
+        root::make_read_only(self.tmpfs).in_step("make the new /nix read-only")?;
+        self.overlay.iter().try_for_each(Overlay::invite_others)
     }
 
     fn has_layers(&self) -> bool {

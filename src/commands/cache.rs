@@ -52,7 +52,7 @@ pub struct Roots {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Info { json, store } => info(&offline(&store)?, json),
+        Command::Info { json, store } => info(&open::as_it_is(&store.settings()?)?, json),
         Command::Gc { all, store } => {
             let cache = open::writable(offline(&store)?)?;
             let (count, bytes) =
@@ -106,7 +106,7 @@ fn info(cache: &Cache, as_json: bool) -> Result<()> {
         out,
         "folder: {}{}",
         cache.dir().display(),
-        if cache.is_writable() { "" } else { " (read-only)" }
+        if open::is_read_only(cache.dir()) { " (read-only)" } else { "" }
     )?;
     writeln!(out, "paths:  {}", entries.len())?;
     writeln!(

@@ -7,13 +7,16 @@ pub mod doctor;
 pub mod export;
 pub mod generate;
 pub mod import;
+pub mod lock;
 pub mod mount;
 pub mod nar;
 pub mod prefetch;
 mod progress;
 pub mod publish;
 pub mod run;
+pub mod search;
 pub mod serve;
+pub mod shell;
 pub mod status;
 pub mod unmount;
 

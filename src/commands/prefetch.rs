@@ -5,18 +5,22 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
 use narfs_cache::{Cache, FetchError, Profile};
-use narfs_config::format_size;
+use narfs_config::{Settings, format_size};
+use narfs_environments::Environment;
 use narfs_types::StorePath;
 
 use super::progress::Progress;
-use crate::flags::{StoreFlags, parse_store_path};
+use crate::flags::{PackageFlags, StoreFlags, parse_store_path};
 use crate::open;
+use crate::process::block_on;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The store paths to fetch
-    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present = "profile")]
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["profile", "packages", "env"])]
     paths: Vec<StorePath>,
+    #[command(flatten)]
+    packages: PackageFlags,
     /// Also fetch all that they refer to
     #[arg(long)]
     closure: bool,
@@ -27,8 +31,15 @@ pub struct Args {
     store: StoreFlags,
 }
 
-pub async fn run(args: Args) -> Result<()> {
-    let cache = open::writable(open::cache(&args.store.settings()?, None)?)?;
+pub fn run(mut args: Args) -> Result<()> {
+    let (settings, mut environment) = (args.store.settings()?, Environment::default());
+    args.packages.add_to(&mut environment, &settings)?;
+    args.paths.extend_from_slice(environment.packages());
+    block_on(prefetch(args, &settings))
+}
+
+async fn prefetch(args: Args, settings: &Settings) -> Result<()> {
+    let cache = open::writable(open::cache(settings, None)?)?;
     let profile = args.profile.as_deref().map(Profile::read).transpose()?.unwrap_or_default();
     let mut failures = 0;
     let mut paths = Vec::from_iter(BTreeSet::from_iter(args.paths));

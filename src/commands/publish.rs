@@ -1,5 +1,9 @@
-use anyhow::Result;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
 use narfs_config::{builtin_stores, redact};
+use narfs_publish::OverlayStore;
 use narfs_types::StorePath;
 
 use super::print_line;
@@ -14,8 +18,11 @@ pub struct Args {
     #[arg(long, value_name = "URL")]
     to: String,
     /// The store paths whose closure to publish
-    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required = true)]
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present = "overlay")]
     paths: Vec<StorePath>,
+    /// Publish what `narfs run --overlay DIR` has built, and those references that the target lacks
+    #[arg(long, value_name = "DIR")]
+    overlay: Option<PathBuf>,
     #[command(flatten)]
     store: StoreFlags,
 }
@@ -33,8 +40,20 @@ pub async fn run(args: Args) -> Result<()> {
     let target = target
         .ok_or_else(|| Usage(format!("--to {} is no file:// or s3:// cache", redact(&args.to))))?;
     let private_dir = PrivateDir::for_cache_of(&settings)?;
-    let cache = open::cache(&settings, private_dir.path())?;
-    let closure = cache.closure(&args.paths).await?;
+    let (cache, roots) = match &args.overlay {
+        None => (open::cache(&settings, private_dir.path())?, args.paths),
+        Some(dir) => {
+            let overlay = OverlayStore::open(dir)?;
+            let roots = if args.paths.is_empty() { overlay.outputs() } else { args.paths };
+            ensure!(!roots.is_empty(), "nothing was built in {}", dir.display());
+            (open::cache_behind(Arc::new(overlay), &settings, private_dir.path())?, roots)
+        }
+    };
+    let mut closure = cache.closure(&roots).await?;
+    let count = closure.len();
+    if args.overlay.is_some() {
+        closure = narfs_publish::lacking(target, closure).await?;
+    }
 
     let progress = Progress::start(&cache);
     closure.iter().for_each(|_| progress.add_path());
@@ -43,5 +62,5 @@ pub async fn run(args: Args) -> Result<()> {
     progress.clear().await;
     cache.close().await;
     let written = written?;
-    print_line(format_args!("published: {written}, there already: {}", closure.len() - written))
+    print_line(format_args!("published: {written}, there already: {}", count - written))
 }

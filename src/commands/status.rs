@@ -1,10 +1,16 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::mpsc;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use narfs_cache::Status;
 use narfs_config::format_size;
 
 use crate::service::MountStatus;
+
+const FETCHES_SHOWN: usize = 5;
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -16,13 +22,47 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let status = MountStatus::read(&args.mountpoint)?;
-    let mut out = io::stdout().lock();
+    let (status, mut out) = (read_in_time(args.mountpoint.clone())?, io::stdout().lock());
     if args.json {
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+        writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?;
+    } else {
+        write_status(&mut out, &status)?;
     }
-    let MountStatus { pid, supervisor_pid, cache } = status;
-    writeln!(out, "process:  {pid} (supervisor {supervisor_pid})")?;
+    ensure!(
+        !status.all_sources_failing,
+        "every source is failing, so only what is cached is served"
+    );
+    Ok(())
+}
+
+/// A worker that is stopped would keep this command waiting for ever.
+fn read_in_time(mountpoint: PathBuf) -> Result<MountStatus> {
+    let (sender, answer) = mpsc::channel();
+    std::thread::spawn(move || sender.send(MountStatus::read(&mountpoint)));
+    answer.recv_timeout(TIMEOUT).context("the mount has not answered for 15 s")?
+}
+
+/// Writes what was saved, and what cost the most.
+pub fn write_costs(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    if status.downloads_saved_by_listings > 0 {
+        let (count, bytes) = (status.downloads_saved_by_listings, status.bytes_saved_by_listings);
+        writeln!(out, "listings: saved {count} downloads, {}", format_size(bytes))?;
+    }
+    for fetch in status.costliest_fetches.iter().take(FETCHES_SHOWN) {
+        let cause = match (&fetch.program, &fetch.file) {
+            (Some(program), Some(file)) => {
+                format!("{program} waited {:.2} s for {file}", fetch.waiting_seconds)
+            }
+            _ => "fetched ahead of need".into(),
+        };
+        writeln!(out, "costly:   {} of {}; {cause}", format_size(fetch.bytes), fetch.path.name())?;
+    }
+    Ok(())
+}
+
+fn write_status(out: &mut impl Write, status: &MountStatus) -> io::Result<()> {
+    let MountStatus { pid, supervisor_pid, worker_restarts, cache, .. } = status;
+    writeln!(out, "process:  {pid} (supervisor {supervisor_pid}), {worker_restarts} restarts")?;
     writeln!(
         out,
         "fetched:  {} {}, {} downloaded",
@@ -30,10 +70,8 @@ pub fn run(args: &Args) -> Result<()> {
         if cache.paths_fetched == 1 { "path" } else { "paths" },
         format_size(cache.bytes_downloaded)
     )?;
-    if cache.downloads_saved_by_listings > 0 {
-        let (count, bytes) = (cache.downloads_saved_by_listings, cache.bytes_saved_by_listings);
-        writeln!(out, "listings: saved {count} downloads, {}", format_size(bytes))?;
-    }
+    writeln!(out, "waited:   {:.2} s", cache.waiting_seconds)?;
+    write_costs(out, cache)?;
     let (used, limit) = (format_size(cache.cache_bytes), format_size(cache.cache_limit));
     writeln!(out, "cache:    {used} of {limit}, {} evictions", cache.evictions)?;
     if cache.sources.is_empty() {

@@ -1,10 +1,12 @@
 //! The flags and arguments that several commands take.
 
+mod packages;
 mod profile;
 mod server;
 mod store;
 mod store_path;
 
+pub use packages::{PackageFlags, package_index};
 pub use profile::ProfileFlags;
 pub use server::ServerFlags;
 pub use store::StoreFlags;

@@ -4,10 +4,14 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use narfs_cache::Listings;
-use narfs_config::{Overrides, Settings, parse_duration, parse_size, parse_store_url};
+use narfs_config::{
+    Overrides, Settings, builtin_stores, parse_duration, parse_size, parse_store_url,
+};
 use narfs_types::PublicKey;
+use tracing::subscriber::NoSubscriber;
 
 use crate::exit::Usage;
+use crate::process::{self, Role};
 
 #[derive(Debug, Clone, Args)]
 #[command(next_help_heading = "Store flags")]
@@ -40,6 +44,9 @@ pub struct StoreFlags {
     /// off over plain HTTP and trust for a trusted store]
     #[arg(long, value_name = "MODE")]
     listings: Option<Listings>,
+    /// The nix-index database that package names come from [default: nix-community's weekly one]
+    #[arg(long, value_name = "FILE|URL")]
+    package_index: Option<String>,
     /// Serve only what is cached
     #[arg(long)]
     offline: bool,
@@ -71,11 +78,26 @@ impl StoreFlags {
         flags.cache_dir = self.cache_dir.clone();
         flags.cache_size = self.cache_size;
         flags.memory = self.memory;
+        flags.package_index = self.package_index.clone();
         flags.listings = self.listings;
         flags.no_check_sigs = self.no_check_sigs;
         flags.offline = self.offline;
         flags.timeout = self.timeout;
         flags.secret_key = self.secret_key.clone();
-        Ok(Settings::load(flags)?)
+        let settings = Settings::load(flags)?;
+        if process::role() == Role::Command {
+            self.stores.iter().try_for_each(|store| check_store(&settings, store))?;
+        }
+        Ok(settings)
+    }
+}
+
+/// A fault in a file that the store draws on is no wrong usage, and shows when the store is built.
+fn check_store(settings: &Settings, store: &str) -> Result<(), Usage> {
+    let build = || settings.other_store(&builtin_stores(), store);
+    // The warnings come when the store is built for use.
+    match tracing::subscriber::with_default(NoSubscriber::new(), build) {
+        Err(error) if !error.has_location() => Err(Usage(format!("--store: {error}"))),
+        _ => Ok(()),
     }
 }

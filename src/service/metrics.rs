@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::io;
 use std::time::Duration;
 
-use narfs_cache::{Cache, SourceStatus, Status};
+use narfs_cache::{Cache, DownloadTimes, SourceStatus, Status};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -97,5 +97,22 @@ fn render(status: &Status) -> String {
     metric("downloads", "Downloads under way.", one(status.downloads.len() as f64));
     metric("cache_bytes", "Disk space that the cache takes.", one(status.cache_bytes as f64));
     metric("cache_limit_bytes", "The bound on the cache.", one(status.cache_limit as f64));
-    text
+    metric(
+        "worker_restarts_total",
+        "Times that the serving process was replaced.",
+        one(super::restarts() as f64),
+    );
+    text + &render_download_times(&status.download_times)
+}
+
+fn render_download_times(times: &DownloadTimes) -> String {
+    let name = "narfs_fetch_duration_seconds";
+    let mut text = format!("# HELP {name} How long downloads took.\n# TYPE {name} histogram\n");
+    let bounds = DownloadTimes::BOUNDS.map(|bound| bound.to_string());
+    for (bound, count) in
+        bounds.into_iter().zip(times.at_most).chain([("+Inf".into(), times.count)])
+    {
+        let _ = writeln!(text, "{name}_bucket{{le=\"{bound}\"}} {count}");
+    }
+    text + &format!("{name}_sum {}\n{name}_count {}\n", times.seconds, times.count)
 }

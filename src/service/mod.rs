@@ -1,23 +1,39 @@
 //! The two processes behind `mount` and `run`: a supervisor, and the worker that it keeps alive.
 
+mod log;
 mod metrics;
+mod requests;
 mod status;
 mod supervisor;
+mod wait_display;
 mod worker;
 
+pub use log::{default_log, open_log};
+pub use requests::{ClosureSize, Request};
 pub use status::MountStatus;
 pub use supervisor::{Mount, check_settings, report_to_parent, supervise};
+pub use wait_display::WaitDisplay;
 pub use worker::work;
+
+use std::path::PathBuf;
 
 use crate::flags::{ProfileFlags, ServerFlags};
 
 const PRIVATE_DIR_VARIABLE: &str = "NARFS_INTERNAL_PRIVATE_DIR";
-/// This variable is set for every worker but the first.
+/// For every worker but the first, this variable says how many came before it.
 const REPLACEMENT_VARIABLE: &str = "NARFS_INTERNAL_REPLACEMENT";
+
+/// How many workers this mount has had before this one.
+fn restarts() -> u64 {
+    std::env::var(REPLACEMENT_VARIABLE).ok().and_then(|count| count.parse().ok()).unwrap_or(0)
+}
 
 /// What a worker does beside showing files. Its listeners come from the supervisor, in this order.
 pub struct Services {
     pub profiles: ProfileFlags,
     pub server: Option<ServerFlags>,
     pub has_metrics: bool,
+    /// The file that stderr goes to, which is opened again for each worker.
+    pub log_file: Option<PathBuf>,
+    pub display: Option<WaitDisplay>,
 }

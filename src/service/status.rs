@@ -1,9 +1,13 @@
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Result;
 use narfs_cache::{Cache, Status};
 use rustix::process::{Pid, getpid, getppid};
 use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a worker tells `narfs status`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -11,13 +15,22 @@ pub struct MountStatus {
     /// The process that answers the kernel.
     pub pid: i32,
     pub supervisor_pid: i32,
+    /// How often that process has been replaced.
+    #[serde(default)]
+    pub worker_restarts: u64,
+    /// Whether every source is failing, so that only what is cached can be served.
+    #[serde(default)]
+    pub all_sources_failing: bool,
     #[serde(flatten)]
     pub cache: Status,
 }
 
 impl MountStatus {
+    /// To be called on one of tokio's blocking threads.
     pub fn of(cache: &Cache) -> Self {
         Self {
+            all_sources_failing: !Handle::current().block_on(cache.can_fetch(PROBE_TIMEOUT)),
+            worker_restarts: super::restarts(),
             pid: Pid::as_raw(Some(getpid())),
             supervisor_pid: Pid::as_raw(getppid()),
             cache: cache.status(),

@@ -8,7 +8,7 @@ use narfs_cache::Recorder;
 use narfs_config::Settings;
 use narfs_fs::{Channel, Connection, Mounted, Supervisor};
 
-use super::{PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services};
+use super::{PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services, WaitDisplay};
 use crate::exit::{AlreadyLogged, Usage};
 use crate::flags::StoreFlags;
 use crate::open::PrivateDir;
@@ -47,11 +47,18 @@ pub fn supervise(
 ) -> Result<()> {
     let private_dir = PrivateDir::for_cache_of(settings)?;
     let private_path = private_dir.path();
-    let has_started = Cell::new(false);
+    let (started, log_file) = (Cell::new(0), services.log_file.clone());
+    let has_terminal = services.display == Some(WaitDisplay::Terminal);
     let worker = move || {
         let mut command = copy_of_self(Role::Worker);
         command.env(PRIVATE_DIR_VARIABLE, private_path.clone().unwrap_or_default());
-        command.envs(has_started.replace(true).then_some((REPLACEMENT_VARIABLE, "1")));
+        if has_terminal {
+            command.stdout(std::io::stdout());
+        }
+        if let earlier @ 1.. = started.replace(started.get() + 1u64) {
+            command.env(REPLACEMENT_VARIABLE, earlier.to_string());
+            log_file.as_deref().into_iter().for_each(super::log::reopen_log);
+        }
         command
     };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {

@@ -6,7 +6,7 @@ use narfs_fs::{Session, SessionOptions, WorkerLink};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{MountStatus, PRIVATE_DIR_VARIABLE, Services, metrics};
+use super::{MountStatus, PRIVATE_DIR_VARIABLE, Services, metrics, requests};
 use crate::exit::AlreadyLogged;
 use crate::flags::{ProfileFlags, StoreFlags};
 use crate::open;
@@ -61,6 +61,12 @@ fn start(
     let reported = cache.clone();
     options.status =
         Box::new(move || serde_json::to_vec(&MountStatus::of(&reported)).unwrap_or_default());
+    options.requests = Some(requests::handler(cache.clone(), options.overlaid_by.clone()));
+    options.wait_observer = services.display.map(|display| display.start(cache.clone()));
+    if super::restarts() > 0 {
+        // What the last worker knew of the sources has gone with it.
+        cache.recheck_sources();
+    }
     options.use_resend = std::env::var_os("NARFS_NO_RESEND").is_none();
     // A profile that was deleted meanwhile must not keep a new worker from starting.
     let resumed = services.profiles.record.as_deref().map(Recorder::resume);
@@ -70,7 +76,7 @@ fn start(
 }
 
 fn read_profile(flags: &ProfileFlags) -> Result<Profile> {
-    let is_replacement = std::env::var_os(super::REPLACEMENT_VARIABLE).is_some();
+    let is_replacement = super::restarts() > 0;
     match flags.profile.as_deref().map(Profile::read).transpose() {
         // The first run of a job that keeps its own profile up to date.
         Err(error) if error.kind() == ErrorKind::NotFound && flags.profile == flags.record => {

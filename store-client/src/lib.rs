@@ -30,7 +30,8 @@ mod store;
 
 pub use backoff::{Backoff, Cooldown};
 pub use binary_cache::{
-    BinaryCache, Compression, Frame, FrameTable, SignedIndex, StagedNar, UnsignedListing,
+    BinaryCache, Compression, Frame, FrameTable, RemoteFile, SignedIndex, StagedNar,
+    UnsignedListing, Validators,
 };
 pub use composite::{Chain, Combined};
 pub use daemon::{Daemon, DaemonAddress, SshOptions};

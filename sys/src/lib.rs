@@ -26,6 +26,8 @@ use rustix::thread::UnshareFlags;
 pub const STATUS_LEN: usize = 8191;
 /// The ioctl that asks a mount's root for one page of its status. Its first byte names the page.
 pub const STATUS_IOCTL: u32 = opcode::read_write::<[u8; STATUS_LEN]>(b'N', 0x5a) as _;
+/// The ioctl that passes a request to a mount's root, and takes the answer. A NUL ends the request.
+pub const REQUEST_IOCTL: u32 = opcode::read_write::<[u8; STATUS_LEN]>(b'N', 0x5b) as _;
 const FUSE_DEV_IOC_CLONE: u32 = opcode::read::<u32>(229, 0) as _;
 
 /// Asks the root of a narfs mount for its status, page by page.
@@ -34,16 +36,27 @@ pub fn read_status(root: impl AsFd) -> io::Result<Vec<u8>> {
     for number in 0..=u8::MAX {
         let mut page = [0; STATUS_LEN];
         page[0] = number;
-        // SAFETY: the request's number announces exactly the size of `page`.
-        let len = check(unsafe {
-            libc::ioctl(root.as_fd().as_raw_fd(), STATUS_IOCTL as _, page.as_mut_ptr())
-        })?;
+        let len = exchange(&root, STATUS_IOCTL, &mut page)?;
         status.extend(page.iter().take(len));
         if len < STATUS_LEN {
             break;
         }
     }
     Ok(status)
+}
+
+/// Sends a request of less than [`STATUS_LEN`] bytes to the root of a narfs mount.
+pub fn request(root: impl AsFd, request: &[u8]) -> io::Result<Vec<u8>> {
+    let mut page = [0; STATUS_LEN];
+    let place = page[..STATUS_LEN - 1].get_mut(..request.len());
+    place.ok_or(io::ErrorKind::InvalidInput)?.copy_from_slice(request);
+    let len = exchange(root, REQUEST_IOCTL, &mut page)?;
+    Ok(page.into_iter().take(len).collect())
+}
+
+fn exchange(root: impl AsFd, ioctl: u32, page: &mut [u8; STATUS_LEN]) -> io::Result<usize> {
+    // SAFETY: the numbers of both our ioctls announce exactly the size of `page`.
+    check(unsafe { libc::ioctl(root.as_fd().as_raw_fd(), ioctl as _, page.as_mut_ptr()) })
 }
 
 /// A second descriptor on a FUSE connection. Closing it fails the requests that it has read.

@@ -32,6 +32,12 @@ impl StorePath {
         Ok(Self { hash: hash.parse()?, name: name.parse()? })
     }
 
+    /// The store path that `file` is, or lies in. The text is taken as it is spelled.
+    pub fn holding(file: &str) -> Option<Self> {
+        let inside = file.strip_prefix(STORE_DIR)?.strip_prefix('/')?;
+        Self::from_base_name(inside.split('/').next()?).ok()
+    }
+
     /// The part that identifies the path.
     pub fn hash(&self) -> StorePathHash {
         self.hash

@@ -27,6 +27,7 @@ const OWN_NAMES: &[&str] = &[
     "pins",
     "holds",
     "outbox",
+    "packages",
     "lost+found",
 ];
 const OVERLAYFS_MAGIC: u32 = 0x794c_7630;
@@ -49,9 +50,18 @@ pub struct Folder {
 impl Folder {
     /// Sets the folder up if it is new. One that is refused is left untouched.
     pub fn open(dir: &Path) -> Result<Self, FolderError> {
+        make_dir(dir).map_err(|error| FolderError::Io(dir.to_owned(), error))?;
+        Self::open_with(dir, rustix::fs::access(dir, Access::WRITE_OK).is_ok())
+    }
+
+    /// Changes nothing, now or later. A folder that is missing counts as empty.
+    pub fn open_read_only(dir: &Path) -> Result<Self, FolderError> {
+        Self::open_with(dir, false)
+    }
+
+    fn open_with(dir: &Path, is_writable: bool) -> Result<Self, FolderError> {
         let failed = |error| FolderError::Io(dir.to_owned(), error);
-        make_dir(dir).map_err(failed)?;
-        let dir = dir.canonicalize().map_err(failed)?;
+        let dir = dir.canonicalize().or_else(|_| std::path::absolute(dir)).map_err(failed)?;
         let format = match fs::read(dir.join("format")) {
             Ok(text) => parse_format(&text),
             Err(error) if error.kind() == ErrorKind::NotFound => None,
@@ -62,7 +72,10 @@ impl Folder {
         };
         if let Some(format) = format.filter(|&format| format > FORMAT) {
             return Err(FolderError::NewerFormat(dir, format));
-        } else if format.is_none() && fs::read_dir(&dir).map_err(failed)?.any(is_foreign) {
+        } else if format.is_none()
+            && dir.exists()
+            && fs::read_dir(&dir).map_err(failed)?.any(is_foreign)
+        {
             return Err(FolderError::Foreign(dir));
         }
         for place in [dir.clone(), dir.join("paths"), dir.join("listings")] {
@@ -70,7 +83,6 @@ impl Folder {
                 return Err(FolderError::WritableByOthers(place));
             }
         }
-        let is_writable = rustix::fs::access(&dir, Access::WRITE_OK).is_ok();
         if is_writable {
             ["paths", "tmp", "pins"]
                 .iter()

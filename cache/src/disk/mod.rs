@@ -10,6 +10,7 @@
 //! tmp/<hash>     a download under way; its lock says that the writer lives
 //! pins/<hash>    a pinned path, then the rest of its closure, one a line
 //! holds/<any>    the paths that one mount's kernel holds; its lock says that the mount lives
+//! packages/<any> an index of package names
 //! outbox/<any>   a write-through that is not finished
 //! ```
 //!
@@ -25,6 +26,7 @@ mod layout;
 mod listings;
 mod locks;
 mod outbox;
+mod package_tables;
 mod partial;
 mod pins;
 mod usage;

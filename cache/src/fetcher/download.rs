@@ -32,6 +32,7 @@ impl Fetcher {
         wanted: &Wanted,
         may_keep: bool,
     ) -> Result<Arc<Entry>, TransferError> {
+        let _counted = self.stats.begin_transfer(&wanted.path, transfer.received.clone());
         let indexed =
             if wanted.in_part { self.open_by_index(transfer, claim).await? } else { None };
         let entry = match indexed {

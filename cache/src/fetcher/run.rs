@@ -140,6 +140,7 @@ impl Fetcher {
             return Ok(Outcome::NeedsWholeNar);
         }
         let bytes = partial.table.file_range(run.rest());
+        let _counted = self.stats.begin_transfer(&entry.info().path, transfer.received.clone());
         for _ in 0..tries {
             let (start, answer) = (Instant::now(), files.range(&narinfo.url, bytes.clone()));
             let Some(chunks) = transfer.unless_stopped(answer).await?? else { continue };

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::path::Path;
+use std::time::SystemTime;
 
 use narfs_types::{StorePath, StorePathHash};
 
@@ -97,6 +98,16 @@ impl Cache {
         if let Err(error) = self.local.run(move |local| local.discard(hash)).await {
             tracing::warn!("cannot drop the old info of {path}: {error}");
         }
+    }
+
+    /// A package index that was kept under this name, and its time. Blocks.
+    pub fn read_package_table(&self, name: &str) -> Option<(Vec<u8>, SystemTime)> {
+        self.local.folder().read_package_table(name).ok()
+    }
+
+    /// Keeps a package index, outside the bound. `name` must be a file name. Blocks.
+    pub fn keep_package_table(&self, name: &str, bytes: &[u8], time: SystemTime) -> io::Result<()> {
+        self.local.folder().keep_package_table(name, bytes, time)
     }
 
     /// A file with no name, on the cache's disk if that can be written to. Blocks.

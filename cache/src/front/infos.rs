@@ -6,7 +6,7 @@ use narfs_types::{Grounds, PathInfo, StorePath, StorePathHash};
 
 use crate::failure::{Cause, Failure};
 use crate::local::LocalStore;
-use crate::resolver::Beside;
+use crate::resolver::{Beside, Candidate};
 use crate::{Cache, FetchError};
 
 const MAX_ASKED_AHEAD: usize = 1024;
@@ -25,6 +25,23 @@ impl Cache {
     /// The same, but only if a source has the path: an entry, which may be evicted, does not count.
     pub async fn stored_info(&self, path: &StorePath) -> Result<PathInfo, FetchError> {
         named(path, self.ask_sources(path.hash(), Some(path), Vec::new()).await?)
+    }
+
+    /// Makes sure that a path is there and trusted, and keeps its info, so that the next process
+    /// need not ask. Its tree follows in the background, and its NAR only if that is its proof.
+    pub async fn check(&self, path: &StorePath) -> Result<(), FetchError> {
+        let hash = path.hash();
+        let refusals = match self.local.run(move |local| local.trusted_info(hash)).await {
+            Ok(info) => return named(path, info).map(drop),
+            Err(refusals) => refusals,
+        };
+        let found = self.with_trees_ahead().find_offer(hash, Some(path), refusals).await?;
+        named(path, found.info().clone())?;
+        if found.grounds == Grounds::ContentAddress {
+            return self.get(path).await.map(drop);
+        }
+        self.fetcher.keep_offer(found);
+        Ok(())
     }
 
     /// Every trusted info that is at hand without asking a source. A path may come twice.
@@ -53,21 +70,30 @@ impl Cache {
         }
     }
 
+    async fn find_offer(
+        &self,
+        hash: StorePathHash,
+        path: Option<&StorePath>,
+        refusals: Vec<Cause>,
+    ) -> Result<Arc<Candidate>, FetchError> {
+        let attempt = || async {
+            let search = self.resolver.search(hash).await;
+            let mut search = search.with_listings(self.beside_infos == Beside::Tree);
+            search.next().await.ok_or_else(|| search.failure())
+        };
+        self.fetcher.with_descriptors(attempt).await.map_err(|failure: Failure| {
+            let name = path.map_or(hash.to_string(), StorePath::to_string);
+            self.stats.report(name, failure.and(refusals))
+        })
+    }
+
     async fn ask_sources(
         &self,
         hash: StorePathHash,
         path: Option<&StorePath>,
         refusals: Vec<Cause>,
     ) -> Result<PathInfo, FetchError> {
-        let attempt = || async {
-            let search = self.resolver.search(hash).await;
-            let mut search = search.with_listings(self.beside_infos == Beside::Tree);
-            search.next().await.ok_or_else(|| search.failure())
-        };
-        let found = self.fetcher.with_descriptors(attempt).await.map_err(|failure: Failure| {
-            let name = path.map_or(hash.to_string(), StorePath::to_string);
-            self.stats.report(name, failure.and(refusals))
-        })?;
+        let found = self.find_offer(hash, path, refusals).await?;
         let info = found.info();
         if found.grounds == Grounds::ContentAddress && path.is_none_or(|path| *path == info.path) {
             return Ok(self.get(&info.path).await?.info().clone());

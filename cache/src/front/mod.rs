@@ -7,6 +7,7 @@ mod reading;
 mod views;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use narfs_store_client::{Source, Store};
 use narfs_types::{NarHash, StorePath};
@@ -37,7 +38,8 @@ pub struct Cache {
 impl Cache {
     /// Opens the folder, and reads none of its entries. With no store, the cache is offline.
     pub fn open(options: CacheOptions, store: Option<Arc<dyn Store>>) -> Result<Self, FolderError> {
-        let mut folders = vec![Folder::open(&options.dir)?];
+        let open = if options.read_only { Folder::open_read_only } else { Folder::open };
+        let mut folders = vec![open(&options.dir)?];
         if let (false, Some(_), Some(private)) =
             (folders[0].is_writable, &store, &options.private_dir)
         {
@@ -104,6 +106,29 @@ impl Cache {
             sources,
             ..self.stats.snapshot()
         }
+    }
+
+    /// Notes that a program has waited for a path. `cause` gives the names of the program and of
+    /// the file that it wanted, and is called only if they are kept. Never waits.
+    pub fn note_wait(
+        &self,
+        path: &StorePath,
+        time: Duration,
+        cause: impl FnOnce() -> (String, String),
+    ) {
+        self.stats.note_wait(path, time, cause);
+    }
+
+    /// Asks each source for a path that cannot exist, and notes its health. Until it has answered,
+    /// it does not count as healthy.
+    pub fn recheck_sources(&self) {
+        self.resolver.recheck_sources();
+    }
+
+    /// Whether any source is healthy, or answers within `limit`. Offline, none need be.
+    pub async fn can_fetch(&self, limit: Duration) -> bool {
+        self.resolver.is_offline()
+            || tokio::time::timeout(limit, self.resolver.has_working_source()).await == Ok(true)
     }
 
     /// Tidies up after crashes and a lowered bound, finishes the write-throughs of earlier

@@ -27,6 +27,12 @@ impl Cache {
         })
     }
 
+    /// The same, for whichever build is open.
+    pub fn peek_any_view(&self, path: &StorePath) -> Option<View> {
+        let listing = || self.local.peek_listing(path.hash()).map(View::Listing);
+        self.local.peek(path, None).map(View::Entry).or_else(listing)
+    }
+
     /// Whether an entry has the tree that was shown before it arrived. Blocks.
     ///
     /// If it has not, the listings of that source are used no more.

@@ -112,6 +112,14 @@ impl LocalStore {
         self.open_listing(stored, tree?)
     }
 
+    /// Stores an info alone, unless the folder has more of its path.
+    pub fn keep_info(&self, stored: StoredListing) {
+        let hash = stored.info.path.hash();
+        if !self.contains(hash) && self.listed_info(hash).is_none() {
+            self.keep_listing(stored, None);
+        }
+    }
+
     pub(super) fn shrink_listings(&self, bound: u64) -> io::Result<()> {
         self.folder().shrink_listings(bound.div_ceil(SHARE_OF_BOUND))
     }

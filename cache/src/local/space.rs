@@ -46,6 +46,9 @@ impl LocalStore {
         self.folder().sweep_claims();
         self.folder().audit_if_copied()?;
         self.shrink_listings(target)?;
+        if target == 0 {
+            self.folder().remove_package_tables()?;
+        }
         let evicted = self.evict(None, Rank::InUse, |_| target)?.evicted;
         Ok((evicted.len(), evicted.iter().map(|stored| stored.disk_len).sum()))
     }

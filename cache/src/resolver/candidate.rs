@@ -12,6 +12,8 @@ pub struct Candidate {
     pub route: Route,
     pub offer: Offer,
     pub grounds: Grounds,
+    /// Held while its listing is taken and kept.
+    pub listing_turn: tokio::sync::Mutex<()>,
     /// Its index, between being fetched ahead and being used.
     pub(super) index: tokio::sync::Mutex<Option<ReadyIndex>>,
 }

@@ -80,8 +80,16 @@ impl TrackedSource {
     pub(super) fn answered_in(&self, time: Duration) {
         let mut health = self.health.lock();
         health.is_healthy = true;
+        if health.errors == 0 {
+            health.last_error = None;
+        }
         health.outage.succeed();
         health.link.answered_in(time);
+    }
+
+    pub(super) fn doubt(&self) {
+        let mut health = self.health.lock();
+        (health.is_healthy, health.last_error) = (false, Some("it has not answered yet".into()));
     }
 
     /// `is_outage` tells a source that is down from one bad answer.

@@ -6,6 +6,7 @@ mod candidate;
 mod health;
 mod indexes;
 mod listings;
+mod probes;
 mod search;
 
 use std::num::NonZeroUsize;
@@ -186,7 +187,14 @@ impl Resolver {
         let grounds = grounds
             .map_err(StoreError::permanent)
             .inspect_err(|error| from.failed(error, false))?;
-        let candidate = Candidate { from, route, offer, grounds, index: Default::default() };
+        let candidate = Candidate {
+            from,
+            route,
+            offer,
+            grounds,
+            listing_turn: Default::default(),
+            index: Default::default(),
+        };
         candidate.from.note_index(candidate.published().is_some());
         Ok(Some(Arc::new(candidate)))
     }

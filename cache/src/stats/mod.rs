@@ -1,19 +1,21 @@
 //! The running record of what the cache does.
 
+mod costs;
 mod status;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use narfs_store_client::Meter;
 use narfs_types::{StorePath, StorePathHash};
 use parking_lot::Mutex;
 
-pub use status::{DownloadStatus, ErrorRecord, SourceStatus, Status};
+pub use status::{DownloadStatus, DownloadTimes, ErrorRecord, FetchRecord, SourceStatus, Status};
 
 use crate::FetchError;
 use crate::failure::Failure;
+use costs::Costs;
 
 const KEPT_ERRORS: usize = 20;
 const MAX_COUNTED_LISTINGS: usize = 1 << 16;
@@ -27,13 +29,16 @@ struct Record {
     counts: Status,
     next_id: u64,
     downloads: BTreeMap<u64, (DownloadStatus, Meter)>,
+    /// The path of each transfer under way, and when it began.
+    transfers: HashMap<u64, (StorePath, Instant)>,
+    costs: Costs,
     /// When each caller that is waiting began to.
     waits: BTreeMap<u64, Instant>,
     /// The size of each download that a listing has spared so far.
     spared: HashMap<StorePathHash, u64>,
 }
 
-/// Shows a download or a wait in the status for as long as it lives.
+/// Shows a download, a transfer or a wait in the status for as long as it lives.
 pub struct Shown {
     stats: Arc<Stats>,
     id: u64,
@@ -43,6 +48,10 @@ impl Drop for Shown {
     fn drop(&mut self) {
         let mut record = self.stats.0.lock();
         record.downloads.remove(&self.id);
+        if let Some((path, start)) = record.transfers.remove(&self.id) {
+            record.costs.end_transfer(&path, self.id);
+            record.counts.download_times.add(start.elapsed().as_secs_f64());
+        }
         if let Some(start) = record.waits.remove(&self.id) {
             record.counts.waiting_seconds += start.elapsed().as_secs_f64();
         }
@@ -59,6 +68,7 @@ impl Stats {
         status.downloads_saved_by_listings = record.spared.len() as u64;
         status.bytes_saved_by_listings =
             record.spared.values().fold(0, |a, b| a.saturating_add(*b));
+        status.costliest_fetches = record.costs.costliest();
         let waits = record.waits.values().map(|start| start.elapsed().as_secs_f64());
         status.waiting_seconds += waits.sum::<f64>();
         status
@@ -110,6 +120,23 @@ impl Stats {
         let status =
             DownloadStatus { path: path.clone(), source: source.to_owned(), bytes: 0, total };
         self.show(|record, id| drop(record.downloads.insert(id, (status, meter))))
+    }
+
+    /// Counts a request for a path, whose bytes on the link `received` counts.
+    pub fn begin_transfer(self: &Arc<Self>, path: &StorePath, received: Meter) -> Shown {
+        self.show(|record, id| {
+            record.transfers.insert(id, (path.clone(), Instant::now()));
+            record.costs.begin_transfer(path, id, received);
+        })
+    }
+
+    pub fn note_wait(
+        &self,
+        path: &StorePath,
+        time: Duration,
+        cause: impl FnOnce() -> (String, String),
+    ) {
+        self.0.lock().costs.note_wait(path, time, cause);
     }
 
     pub fn begin_wait(self: &Arc<Self>) -> Shown {

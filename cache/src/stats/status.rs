@@ -26,6 +26,10 @@ pub struct Status {
     pub failed_fetches: u64,
     /// The time that callers have waited for paths and their contents, added up.
     pub waiting_seconds: f64,
+    /// The paths that took the most bytes, with what they were fetched for.
+    pub costliest_fetches: Vec<FetchRecord>,
+    /// How long the downloads took.
+    pub download_times: DownloadTimes,
     /// The downloads under way.
     pub downloads: Vec<DownloadStatus>,
     /// How each source is doing.
@@ -72,4 +76,44 @@ pub struct ErrorRecord {
     pub time: String,
     /// What was logged.
     pub message: String,
+}
+
+/// What one path has cost.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FetchRecord {
+    /// The path.
+    pub path: StorePath,
+    /// The bytes of it that crossed the link.
+    pub bytes: u64,
+    /// The time that programs have waited for it.
+    pub waiting_seconds: f64,
+    /// The program whose wait brought the most of it, if any waited.
+    pub program: Option<String>,
+    /// The file in it that the program wanted.
+    pub file: Option<String>,
+}
+
+/// A histogram of the time from a request for a NAR or for frames to its last byte.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DownloadTimes {
+    /// How many downloads took at most each of [`BOUNDS`](Self::BOUNDS).
+    pub at_most: [u64; 8],
+    /// How many there were in all.
+    pub count: u64,
+    /// Their times, added up.
+    pub seconds: f64,
+}
+
+impl DownloadTimes {
+    /// The upper bounds of the buckets, in seconds.
+    pub const BOUNDS: [f64; 8] = [0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0];
+
+    pub(super) fn add(&mut self, seconds: f64) {
+        (self.count, self.seconds) = (self.count + 1, self.seconds + seconds);
+        for (count, bound) in self.at_most.iter_mut().zip(Self::BOUNDS) {
+            *count += u64::from(seconds <= bound);
+        }
+    }
 }

@@ -10,6 +10,9 @@ use crate::machine::{expand_home, read_text, variable, xdg_dir};
 use crate::stores::{default_socket, parse_bool};
 use crate::{ConfigError, NixConf};
 
+/// The index of `bin` folders that the nix-community project builds each week.
+const DEFAULT_PACKAGE_INDEX: &str = "https://github.com/nix-community/nix-index-database/releases/latest/download/index-{system}-small";
+
 impl Settings {
     /// Reads the variables, the file and nix.conf, and lets each beat the next.
     pub fn load(flags: Overrides) -> Result<Self, ConfigError> {
@@ -88,6 +91,16 @@ impl Settings {
                 text.parse().map_err(ConfigError::new)
             })?
             .or(from_file!(file.listings)),
+            package_index: given(
+                ("--package-index", flags.package_index),
+                "NARFS_PACKAGE_INDEX",
+                |text| Ok(text.into()),
+            )?
+            .or(from_file!(file.package_index.map(|it| match it.contains("://") {
+                true => it,
+                false => beside_file(it).display().to_string(),
+            })))
+            .unwrap_or_else(|| default(DEFAULT_PACKAGE_INDEX.into())),
             offline: given(
                 ("--offline", flags.offline.then_some(true)),
                 "NARFS_OFFLINE",

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use narfs_cache::{CacheOptions, Listings};
-use narfs_store_client::{Chain, Store};
+use narfs_store_client::{Chain, RemoteFile, Store};
 use narfs_types::{PublicKey, SecretKey, TrustPolicy};
 
 use crate::{Composition, ConfigError, StoreEnvironment, StoreRegistry};
@@ -71,6 +71,7 @@ pub struct Overrides {
     pub cache_size: Option<u64>,
     pub memory: Option<u64>,
     pub listings: Option<Listings>,
+    pub package_index: Option<String>,
     pub trusted_public_keys: Vec<PublicKey>,
     pub no_check_sigs: bool,
     pub offline: bool,
@@ -89,6 +90,7 @@ pub struct Settings {
     cache_size: Setting<u64>,
     memory: Setting<u64>,
     listings: Option<Setting<Listings>>,
+    package_index: Setting<String>,
     keys: Setting<Vec<PublicKey>>,
     require_sigs: Setting<bool>,
     offline: Setting<bool>,
@@ -168,6 +170,37 @@ impl Settings {
         reference: &str,
     ) -> Result<Arc<dyn Store>, ConfigError> {
         registry.builder(&self.named_stores, &self.environment()).resolve(reference)
+    }
+
+    /// Whether only the cache is to be used.
+    pub fn is_offline(&self) -> bool {
+        self.offline.value
+    }
+
+    /// The file or URL of the package index. `{system}` in it stands for a system's name.
+    pub fn package_index(&self) -> &str {
+        &self.package_index.value
+    }
+
+    /// One file behind an HTTP, S3 or `file://` URL, with the credentials that a store there gets.
+    pub fn remote_file(
+        &self,
+        registry: &StoreRegistry,
+        url: &str,
+    ) -> Result<RemoteFile, ConfigError> {
+        let invalid =
+            || ConfigError::new(format_args!("{} is no URL of a file", crate::redact(url)));
+        let (base, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+        let (folder, name) =
+            base.rsplit_once('/').filter(|it| !it.1.is_empty()).ok_or_else(invalid)?;
+        // The query of an HTTP URL is the server's, and that of any other is narfs's.
+        let (folder, name) = match url.starts_with("http") {
+            true => (folder.to_owned(), format!("./{name}{query}")),
+            false => (format!("{folder}{query}"), name.to_owned()),
+        };
+        let sources = self.other_store(registry, &folder)?.sources();
+        let place = sources.first().and_then(|source| source.binary_cache()).ok_or_else(invalid)?;
+        Ok(place.remote_file(&name))
     }
 
     /// The files that a process must be able to read in order to start.

@@ -125,8 +125,17 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<(), MountError> {
 
 /// Reads the [status](crate::SessionOptions::status) of the session on `path`.
 pub fn read_status(path: &Path) -> Result<Vec<u8>, MountError> {
+    ask(path, narfs_sys::read_status)
+}
+
+/// Sends a short text to the [handler](crate::SessionOptions::requests) of the session on `path`.
+pub fn send_request(path: &Path, request: &str) -> Result<Vec<u8>, MountError> {
+    ask(path, |root| narfs_sys::request(root, request.as_bytes()))
+}
+
+fn ask(path: &Path, ask: impl FnOnce(File) -> io::Result<Vec<u8>>) -> Result<Vec<u8>, MountError> {
     let point = find_mount(path)?;
-    File::open(&point).and_then(narfs_sys::read_status).map_err(|error| match error.kind() {
+    File::open(&point).and_then(ask).map_err(|error| match error.kind() {
         ErrorKind::NotConnected => MountError::Dead(point),
         _ => MountError::Io(point, error),
     })

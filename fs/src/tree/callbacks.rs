@@ -3,7 +3,6 @@
 //! Everything is cached for ever, and what needs no answer gets ENOSYS, after which the kernel
 //! stops asking. That is why a warm file costs no upcall. fuser's defaults give most of those.
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -18,16 +17,18 @@ use fuser::{
 };
 use narfs_cache::{Question, Shape};
 use narfs_nar::NodeKind;
-use narfs_sys::{STATUS_IOCTL, STATUS_LEN};
+use narfs_sys::{REQUEST_IOCTL, STATUS_IOCTL};
 use narfs_types::StorePath;
-use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use tokio::runtime::Handle;
 
 use super::attributes::{BLOCK_SIZE, FOR_EVER};
+use super::control::{self, StatusPages};
+use super::guard::{GUARD_DIR, GUARD_INODE};
 use super::interrupts::Caller;
 use super::readdir::{list_directory, list_root};
 use super::reading::Read;
+use super::waits::file_name;
 use super::{InodeTree, OpenNode, ROOT};
 
 const NAME_MAX: usize = 255;
@@ -43,8 +44,7 @@ pub struct Callbacks {
     /// `None` on one processor, where spinning would only keep the caller from running.
     spin_on: Option<OwnedFd>,
     kernel: InitFlags,
-    /// The rest of a long status, by the thread that is reading it.
-    status_pages: Arc<Mutex<HashMap<u32, Vec<u8>>>>,
+    status_pages: Arc<StatusPages>,
 }
 
 impl Callbacks {
@@ -92,7 +92,24 @@ impl Callbacks {
         }
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
         self.runtime.spawn(async move {
-            answer(&tree, caller.waits_for(tree.open(slot, number, question)).await)
+            let wait = tree.begin_wait(Some(&slot.build.path));
+            let open = caller.waits_for(tree.open(slot.clone(), number, &question)).await;
+            let name = if let Question::Name(name) = &question { Some(&**name) } else { None };
+            let file = |open: &OpenNode| file_name(open.index(), number, name);
+            wait.end(caller, || open.as_ref().map(file).unwrap_or_default());
+            answer(&tree, open)
+        });
+    }
+
+    /// Neither a name that is absent here nor one that is present may be cached for long.
+    fn lookup_in_guard(&self, request: &Request, name: &OsStr, reply: ReplyEntry) {
+        if !self.tree.is_guard_armed() {
+            return reply.error(Errno::ENOENT);
+        }
+        let (tree, caller, name) = (self.tree.clone(), Caller(request.pid()), name.to_owned());
+        self.runtime.spawn_blocking(move || match tree.look_up_in_guard(caller, name.as_bytes()) {
+            Ok(attributes) => reply.entry(&Duration::from_secs(1), &attributes, Generation(0)),
+            Err(errno) => reply.error(errno),
         });
     }
 
@@ -104,7 +121,10 @@ impl Callbacks {
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
         self.runtime.spawn(async move {
             tree.expect_search(caller, &path);
-            reply_entry(reply, caller.waits_for_lookup(tree.enter(path)).await)
+            let wait = tree.begin_wait(Some(&path));
+            let found = caller.waits_for_lookup(tree.enter(path.clone())).await;
+            wait.end(caller, || "/".into());
+            reply_entry(reply, found)
         });
     }
 }
@@ -128,8 +148,12 @@ impl Filesystem for Callbacks {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         if name.len() > NAME_MAX {
             return reply.error(Errno::ENAMETOOLONG);
+        } else if parent.0 == ROOT && name == GUARD_DIR {
+            return reply_entry(reply, self.tree.guard_attributes(GUARD_INODE));
         } else if parent.0 == ROOT {
             return self.lookup_in_root(request, name, reply);
+        } else if parent.0 == GUARD_INODE {
+            return self.lookup_in_guard(request, name, reply);
         }
         let name: Arc<[u8]> = name.as_bytes().into();
         self.at(request, parent, Question::Name(name.clone()), move |tree, open| {
@@ -151,6 +175,10 @@ impl Filesystem for Callbacks {
     fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.tree.slots.locate(inode.0) {
             None if inode.0 == ROOT => reply.attr(&FOR_EVER, &self.tree.root_attributes()),
+            None if inode.0 >= GUARD_INODE => match self.tree.guard_attributes(inode.0) {
+                Ok(attributes) => reply.attr(&FOR_EVER, &attributes),
+                Err(errno) => reply.error(errno),
+            },
             Some((slot, 0)) if !slot.is_refuted() => {
                 reply.attr(&FOR_EVER, &self.tree.attributes(inode.0, slot.build.root))
             }
@@ -200,6 +228,15 @@ impl Filesystem for Callbacks {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        if inode.0 > GUARD_INODE {
+            return match self.tree.guard.program(inode.0) {
+                Ok(text) => {
+                    let rest = text.as_bytes().get(offset as usize..).unwrap_or_default();
+                    reply.data(&rest[..rest.len().min(size as usize)])
+                }
+                Err(errno) => reply.error(errno),
+            };
+        }
         let (runtime, caller) = (self.runtime.clone(), Caller(request.pid()));
         self.at(request, inode, Question::Contents, move |tree, open| {
             match open.and_then(|open| Read::new(open, offset, size)) {
@@ -220,6 +257,8 @@ impl Filesystem for Callbacks {
         if inode.0 == ROOT {
             let tree = self.tree.clone();
             return drop(self.runtime.spawn_blocking(move || list_root(&tree, offset, reply)));
+        } else if inode.0 == GUARD_INODE {
+            return reply.ok();
         }
         self.at(request, inode, Question::Entries, move |tree, open| {
             match open.and_then(|open| list_directory(tree, &open, offset, &mut reply)) {
@@ -259,20 +298,23 @@ impl Filesystem for Callbacks {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let (ROOT, STATUS_IOCTL, Some(&page)) = (inode.0, command, input.first()) else {
-            // What `isatty`, `lsattr` and overlayfs take as a plain no.
-            reply.error(Errno::ENOTTY);
-            return self.spin_for_next_request();
-        };
-        let (tree, pages, reader) = (self.tree.clone(), self.status_pages.clone(), request.pid());
-        self.runtime.spawn_blocking(move || {
-            let rest = pages.lock().remove(&reader).filter(|_| page > 0);
-            let mut status = rest.unwrap_or_else(&tree.options.status);
-            if status.len() >= STATUS_LEN {
-                pages.lock().insert(reader, status.split_off(STATUS_LEN));
+        let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
+        match (inode.0, command, input) {
+            (ROOT, STATUS_IOCTL, &[page, ..]) => {
+                let pages = self.status_pages.clone();
+                self.runtime.spawn_blocking(move || {
+                    control::send_status(&tree, &pages, caller.0, page, reply)
+                });
             }
-            reply.ioctl(status.len() as i32, &status);
-        });
+            (ROOT, REQUEST_IOCTL, _) => {
+                self.runtime.spawn(control::answer_request(tree, caller, input.to_vec(), reply));
+            }
+            _ => {
+                // `isatty`, `lsattr` and overlayfs take this as a plain no.
+                reply.error(Errno::ENOTTY);
+                self.spin_for_next_request();
+            }
+        }
     }
 }
 

@@ -49,6 +49,12 @@ impl Caller {
         }
     }
 
+    /// The name of its program. To be called while it waits.
+    pub fn program(self) -> String {
+        let name = std::fs::read_to_string(format!("/proc/{}/comm", self.0));
+        name.map_or_else(|_| "a program".into(), |name| name.trim().replace(char::is_control, " "))
+    }
+
     fn has_pending(self, signals: &[Signal]) -> bool {
         let status = std::fs::read(format!("/proc/{}/status", self.0)).unwrap_or_default();
         let status = String::from_utf8_lossy(&status);

@@ -5,6 +5,8 @@
 
 mod attributes;
 mod callbacks;
+mod control;
+mod guard;
 mod interrupts;
 mod opening;
 mod readdir;
@@ -12,6 +14,7 @@ mod reading;
 mod root;
 mod search_path;
 mod slots;
+mod waits;
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -24,6 +27,8 @@ use narfs_cache::{Cache, Recorder, Shape, View};
 use narfs_nar::{Index, Node};
 
 pub use callbacks::Callbacks;
+pub use guard::GUARD_DIR;
+use guard::Guard;
 use root::RootListing;
 use slots::{Slot, Slots};
 
@@ -35,6 +40,7 @@ pub struct InodeTree {
     cache: Cache,
     slots: Slots,
     pub root: RootListing,
+    guard: Guard,
     options: SessionOptions,
 }
 
@@ -63,7 +69,7 @@ impl InodeTree {
         for slot in slots.all().iter().filter(|slot| slot.is_held()) {
             cache.hold(slot.build.path.hash());
         }
-        Ok(Self { cache, slots, root: RootListing::default(), options })
+        Ok(Self { cache, slots, root: RootListing::default(), guard: Guard::default(), options })
     }
 
     /// Whether the store that overlays this one has this name. Blocks.

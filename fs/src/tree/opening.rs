@@ -23,13 +23,14 @@ impl InodeTree {
         let view = match self.cache.look_up(in_part(path.clone(), nar_hash)).await {
             Ok(view) if view.answers(0, &Question::Attributes) => view,
             Ok(view) => View::Entry(self.entry_of(&path, view.info().nar_hash).await?),
-            Err(FetchError::NotFound(_)) => {
+            Err(error @ FetchError::NotFound(_)) => {
+                self.guard.note_absence(&error);
                 self.record(move |recorder| recorder.miss(&path)).await?;
                 return Err(Errno::ENOENT);
             }
             // Programs take ENOENT as final and carry on without the file,
             // so a path that may well exist has to fail loudly.
-            Err(FetchError::Failed { .. }) => return Err(Errno::EIO),
+            Err(error @ FetchError::Failed { .. }) => return Err(self.fail(error)),
         };
         let slot = self.slots.slot_for(Build::of(&view)?).map_err(|error| {
             tracing::error!("cannot give {path} inode numbers: {error}");
@@ -60,18 +61,18 @@ impl InodeTree {
         self: &Arc<Self>,
         slot: Arc<Slot>,
         number: u32,
-        question: Question,
+        question: &Question,
     ) -> Result<OpenNode, Errno> {
         let Build { path, nar_hash, .. } = &slot.build;
         self.refuse_if_refuted(&slot)?;
         let mut view = None;
-        if slot.unconfirmed_tree().is_some() && question != Question::Contents {
+        if slot.unconfirmed_tree().is_some() && *question != Question::Contents {
             let found = self.cache.look_up(in_part(path.clone(), Some(*nar_hash))).await;
-            view = Some(found.map_err(errno_of_known_path)?);
+            view = Some(found.map_err(|error| self.fail(error))?);
         }
         let view = match view {
             Some(view @ View::Entry(_)) => view,
-            Some(view) if slot.takes(&view, number, &question) => view,
+            Some(view) if slot.takes(&view, number, question) => view,
             _ => View::Entry(self.entry_of(path, *nar_hash).await?),
         };
         self.admit(&slot, &view).await?;
@@ -79,7 +80,10 @@ impl InodeTree {
     }
 
     async fn entry_of(&self, path: &StorePath, nar_hash: NarHash) -> Result<Arc<Entry>, Errno> {
-        self.cache.fetch(in_part(path.clone(), Some(nar_hash))).await.map_err(errno_of_known_path)
+        self.cache
+            .fetch(in_part(path.clone(), Some(nar_hash)))
+            .await
+            .map_err(|error| self.fail(error))
     }
 
     /// Checks an entry against the tree that its slot was made from, and records the use.
@@ -105,11 +109,16 @@ impl InodeTree {
         self.record(move |recorder| recorder.touch(&path, 0..0)).await
     }
 
+    /// The errno for a path that may well exist. One that has an inode was there once, and so is
+    /// never absent.
+    pub(super) fn fail(&self, error: FetchError) -> Errno {
+        self.guard.note_failure(&error);
+        Errno::EIO
+    }
+
     fn refuse_if_refuted(&self, slot: &Slot) -> Result<(), Errno> {
         match slot.build.unverified.as_ref().filter(|_| slot.is_refuted()) {
-            Some(shown) => {
-                Err(errno_of_known_path(self.cache.report_false_tree(&slot.build.path, shown)))
-            }
+            Some(shown) => Err(self.fail(self.cache.report_false_tree(&slot.build.path, shown))),
             None => Ok(()),
         }
     }
@@ -149,9 +158,4 @@ fn in_part(path: StorePath, nar_hash: Option<NarHash>) -> Wanted {
     let mut wanted = Wanted::from(path);
     (wanted.nar_hash, wanted.in_part) = (nar_hash, true);
     wanted
-}
-
-/// A path that has an inode was there once, and so is never absent.
-pub fn errno_of_known_path(_: FetchError) -> Errno {
-    Errno::EIO
 }

@@ -10,8 +10,8 @@ use narfs_nar::NodeKind;
 use tokio::runtime::Handle;
 
 use super::interrupts::Caller;
-use super::opening::errno_of_known_path;
 use super::slots::Slot;
+use super::waits::file_name;
 use super::{InodeTree, OpenNode};
 
 thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
@@ -19,6 +19,7 @@ thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new())
 pub struct Read {
     slot: Arc<Slot>,
     entry: Arc<Entry>,
+    number: u32,
     /// The bytes of the NAR that are asked for.
     range: Range<u64>,
     /// The bytes of the NAR that the whole file takes.
@@ -32,7 +33,7 @@ impl Read {
         };
         let range = start + offset.min(size)..start + offset.saturating_add(len.into()).min(size);
         let View::Entry(entry) = open.view else { return Err(Errno::EIO) };
-        Ok(Self { slot: open.slot, entry, range, file: start..start + size })
+        Ok(Self { slot: open.slot, entry, number: open.number, range, file: start..start + size })
     }
 
     /// Never waits.
@@ -69,7 +70,10 @@ impl Read {
 
     async fn answer_after_fetch(self, tree: Arc<InodeTree>, caller: Caller, reply: ReplyData) {
         let read = tree.cache.read_in_file(&self.entry, self.range, self.file);
-        match caller.waits_for(async { read.await.map_err(errno_of_known_path) }).await {
+        let wait = tree.begin_wait(Some(&self.slot.build.path));
+        let read = caller.waits_for(async { read.await.map_err(|error| tree.fail(error)) }).await;
+        wait.end(caller, || file_name(self.entry.index(), self.number, None));
+        match read {
             Ok(bytes) => reply.data(&bytes),
             Err(errno) => reply.error(errno),
         }

@@ -1,6 +1,6 @@
 //! Whether a source lets narfs look into a path without downloading it.
 
-use narfs_cache::{Cache, Listings};
+use narfs_cache::Listings;
 use narfs_config::Settings;
 use narfs_store_client::{Meter, Offer, SignedIndex, Source, UnsignedListing};
 use narfs_types::{StorePath, StorePathHash};
@@ -10,7 +10,7 @@ const COST: &str = "so every look into a path downloads all of it, as when a she
 
 /// An HTTP cache cannot be listed, so it is asked about paths that are named or cached.
 pub fn samples(settings: &Settings, named: &[StorePath]) -> Vec<StorePathHash> {
-    let cache = Cache::open(settings.cache_options(), None).ok();
+    let cache = crate::open::as_it_is(settings).ok();
     let cached = cache.and_then(|cache| cache.entry_versions().ok()).unwrap_or_default();
     let cached = cached.into_iter().map(|(hash, _)| hash).take(MAX_SAMPLES);
     named.iter().map(StorePath::hash).chain(cached).collect()

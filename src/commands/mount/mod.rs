@@ -48,8 +48,14 @@ fn parse_address(text: &str) -> Result<String, &'static str> {
 
 pub fn run(args: Args) -> Result<()> {
     let server = args.socket.as_ref().map(|_| args.server.clone());
-    let services =
-        Services { profiles: args.profiles.clone(), server, has_metrics: args.metrics.is_some() };
+    let default_log = || (process::role() == Role::Supervisor).then(service::default_log).flatten();
+    let services = Services {
+        profiles: args.profiles.clone(),
+        server,
+        has_metrics: args.metrics.is_some(),
+        log_file: args.log_file.clone().or_else(default_log),
+        display: None,
+    };
     match process::role() {
         Role::Worker => service::work(&args.store, &services, Default::default()),
         Role::Supervisor => {

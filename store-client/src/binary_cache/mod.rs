@@ -5,6 +5,7 @@ mod decoders;
 mod decoding;
 mod frame_table;
 mod listing;
+mod remote_file;
 mod resume;
 mod signed_index;
 mod writing;
@@ -22,6 +23,7 @@ use tokio::sync::Mutex;
 pub use compression::Compression;
 pub use frame_table::{Frame, FrameTable};
 pub use listing::UnsignedListing;
+pub use remote_file::{RemoteFile, Validators};
 pub use signed_index::SignedIndex;
 pub use writing::StagedNar;
 

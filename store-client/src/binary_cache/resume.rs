@@ -17,13 +17,18 @@ const SNIFFED_LEN: usize = 64;
 /// Downloads a NAR's file. A cut download resumes by range if the server can, else by skipping.
 pub async fn download(files: Arc<dyn Files>, name: &str, meter: Meter) -> Result<Body, StoreError> {
     let body = open(&*files, name, None).await?;
+    Ok(resuming(files, name, body, meter))
+}
+
+/// Makes the body of a whole file resume when it is cut.
+pub fn resuming(files: Arc<dyn Files>, name: &str, body: Body, meter: Meter) -> Body {
     let encodings = body.encodings.clone();
     let download =
         Download { files, name: name.to_owned(), meter, body, delivered: 0, start: Vec::new() };
     let chunks = stream::try_unfold(download, |mut download| async move {
         Ok(download.next().await?.map(|chunk| (chunk, download)))
     });
-    Ok(Body { chunks: chunks.boxed(), offset: 0, is_range: false, encodings })
+    Body { chunks: chunks.boxed(), offset: 0, is_range: false, encodings }
 }
 
 struct Download {

@@ -5,12 +5,15 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::StreamExt;
 use percent_encoding::percent_decode_str;
-use reqwest::header::{CONTENT_ENCODING, CONTENT_RANGE, HeaderName, LOCATION, RANGE, RETRY_AFTER};
+use reqwest::header::{
+    CONTENT_ENCODING, CONTENT_RANGE, ETAG, HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+    LAST_MODIFIED, LOCATION, RANGE, RETRY_AFTER,
+};
 use reqwest::{Response, Url};
 
 use super::http_client::Clients;
 use super::{Body, Fetched, Files, Netrc, watched, with_causes, within};
-use crate::{BinaryCache, Compression, SourceOptions, StoreError};
+use crate::{BinaryCache, Compression, SourceOptions, StoreError, Validators};
 
 const MAX_REDIRECTS: usize = 10;
 
@@ -83,7 +86,11 @@ impl Http {
         (url.origin() == self.base.origin() || is_upgrade).then_some((user, password))
     }
 
-    async fn send(&self, url: &Url, range: Option<&Range<u64>>) -> Result<Response, StoreError> {
+    async fn send(
+        &self,
+        url: &Url,
+        headers: &[(HeaderName, String)],
+    ) -> Result<Response, StoreError> {
         if !matches!(url.scheme(), "http" | "https") {
             return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
         }
@@ -91,16 +98,55 @@ impl Http {
         if let Some((user, password)) = self.credentials_for(url) {
             request = request.basic_auth(user, Some(password));
         }
-        request = match range {
-            Some(Range { start, end: u64::MAX }) => {
-                request.header(RANGE, format!("bytes={start}-"))
-            }
-            Some(Range { start, end }) => {
-                request.header(RANGE, format!("bytes={start}-{}", end - 1))
-            }
-            None => request,
-        };
+        for (name, value) in headers {
+            request = request.header(name, value);
+        }
         within(self.timeout, request.send()).await?.map_err(network_error)
+    }
+
+    /// Asks for a file, and follows redirects.
+    async fn follow(
+        &self,
+        name: &str,
+        headers: &[(HeaderName, String)],
+    ) -> Result<Fetched<Response>, StoreError> {
+        let invalid = |error| StoreError::permanent(format_args!("invalid URL: {error}"));
+        let mut url = self.base.join(name).map_err(invalid)?;
+        for _ in 0..=MAX_REDIRECTS {
+            let response = self.send(&url, headers).await?;
+            let status = response.status();
+            let is_conditional = headers.iter().any(|(name, _)| name.as_str().starts_with("if-"));
+            if matches!(status.as_u16(), 200 | 206) || (status == 304 && is_conditional) {
+                return Ok(Fetched::Found(response));
+            }
+            let location = header(&response, LOCATION).map(|location| url.join(location));
+            let pause = header(&response, RETRY_AFTER).and_then(|seconds| seconds.parse().ok());
+            // Only a connection whose answer was read can be used again.
+            if response.content_length().is_some_and(|len| len <= MAX_DISCARDED_LEN) {
+                let _ = within(self.timeout, response.bytes()).await;
+            }
+            match (status.as_u16(), location) {
+                (301 | 302 | 303 | 307 | 308, Some(location)) => url = location.map_err(invalid)?,
+                (404 | 410, _) => return Ok(Fetched::Missing),
+                (403, _) => return Ok(Fetched::Forbidden),
+                (401, _) if self.credentials_for(&url).is_some() => {
+                    return Err(StoreError::permanent(
+                        "401 Unauthorized; the login and password were refused",
+                    ));
+                }
+                (401, _) => {
+                    return Err(StoreError::permanent(
+                        "401 Unauthorized; put the login and password in the netrc file",
+                    ));
+                }
+                (408 | 416 | 429 | 500 | 502..=504 | 506..=510 | 512.., _) => {
+                    return Err(StoreError::transient(status)
+                        .with_retry_after(Duration::from_secs(pause.unwrap_or(0))));
+                }
+                _ => return Err(StoreError::permanent(status)),
+            }
+        }
+        Err(StoreError::permanent("more than 10 redirects"))
     }
 
     fn body(&self, response: Response) -> Result<Body, StoreError> {
@@ -134,42 +180,30 @@ impl Files for Http {
         name: &str,
         range: Option<Range<u64>>,
     ) -> Result<Fetched<Body>, StoreError> {
-        let invalid = |error| StoreError::permanent(format_args!("invalid URL: {error}"));
-        let mut url = self.base.join(name).map_err(invalid)?;
-        for _ in 0..=MAX_REDIRECTS {
-            let response = self.send(&url, range.as_ref()).await?;
-            let status = response.status();
-            if matches!(status.as_u16(), 200 | 206) {
-                return self.body(response).map(Fetched::Found);
+        let range = range.map(|range| match range.end {
+            u64::MAX => (RANGE, format!("bytes={}-", range.start)),
+            end => (RANGE, format!("bytes={}-{}", range.start, end - 1)),
+        });
+        self.follow(name, range.as_slice()).await?.try_map(|response| self.body(response))
+    }
+
+    async fn get_if_changed(
+        &self,
+        name: &str,
+        known: &Validators,
+    ) -> Result<Option<(Validators, Fetched<Body>)>, StoreError> {
+        let conditions = [(IF_NONE_MATCH, &known.etag), (IF_MODIFIED_SINCE, &known.last_modified)];
+        let conditions = conditions.into_iter().filter_map(|(name, it)| Some((name, it.clone()?)));
+        let (fetched, mut found) =
+            (self.follow(name, &Vec::from_iter(conditions)).await?, Validators::default());
+        if let Fetched::Found(response) = &fetched {
+            if response.status() == 304 {
+                return Ok(None);
             }
-            let location = header(&response, LOCATION).map(|location| url.join(location));
-            let pause = header(&response, RETRY_AFTER).and_then(|seconds| seconds.parse().ok());
-            // Only a connection whose answer was read can be used again.
-            if response.content_length().is_some_and(|len| len <= MAX_DISCARDED_LEN) {
-                let _ = within(self.timeout, response.bytes()).await;
-            }
-            match (status.as_u16(), location) {
-                (301 | 302 | 303 | 307 | 308, Some(location)) => url = location.map_err(invalid)?,
-                (404 | 410, _) => return Ok(Fetched::Missing),
-                (403, _) => return Ok(Fetched::Forbidden),
-                (401, _) if self.credentials_for(&url).is_some() => {
-                    return Err(StoreError::permanent(
-                        "401 Unauthorized; the login and password were refused",
-                    ));
-                }
-                (401, _) => {
-                    return Err(StoreError::permanent(
-                        "401 Unauthorized; put the login and password in the netrc file",
-                    ));
-                }
-                (408 | 416 | 429 | 500 | 502..=504 | 506..=510 | 512.., _) => {
-                    return Err(StoreError::transient(status)
-                        .with_retry_after(Duration::from_secs(pause.unwrap_or(0))));
-                }
-                _ => return Err(StoreError::permanent(status)),
-            }
+            [found.etag, found.last_modified] =
+                [ETAG, LAST_MODIFIED].map(|name| header(response, name).map(str::to_owned));
         }
-        Err(StoreError::permanent("more than 10 redirects"))
+        Ok(Some((found, fetched.try_map(|response| self.body(response))?)))
     }
 
     fn has_secure_link(&self) -> bool {

@@ -21,7 +21,7 @@ pub use http::HttpOptions;
 pub use netrc::Netrc;
 pub use s3::S3Options;
 
-use crate::{Compression, NarStream, StoreError};
+use crate::{Compression, NarStream, StoreError, Validators};
 
 /// How many narinfos are asked for at once over a network.
 const NETWORK_LOOKAHEAD: usize = 32;
@@ -34,6 +34,15 @@ pub trait Files: Send + Sync + 'static {
     /// may ignore the range.
     async fn get(&self, name: &str, range: Option<Range<u64>>)
     -> Result<Fetched<Body>, StoreError>;
+
+    /// Gets a whole file, or `None` if it still is what `known` describes.
+    async fn get_if_changed(
+        &self,
+        name: &str,
+        _known: &Validators,
+    ) -> Result<Option<(Validators, Fetched<Body>)>, StoreError> {
+        Ok(Some((Validators::default(), self.get(name, None).await?)))
+    }
 
     fn lookahead(&self) -> usize {
         NETWORK_LOOKAHEAD
@@ -73,6 +82,19 @@ pub enum Fetched<T> {
     Found(T),
     Missing,
     Forbidden,
+}
+
+impl<T> Fetched<T> {
+    pub fn try_map<U>(
+        self,
+        convert: impl FnOnce(T) -> Result<U, StoreError>,
+    ) -> Result<Fetched<U>, StoreError> {
+        Ok(match self {
+            Self::Found(found) => Fetched::Found(convert(found)?),
+            Self::Missing => Fetched::Missing,
+            Self::Forbidden => Fetched::Forbidden,
+        })
+    }
 }
 
 pub struct Body {

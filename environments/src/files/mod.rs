@@ -1,0 +1,130 @@
+//! The files that describe an environment. All are JSON, and their keys tell which is which.
+
+mod devbox;
+mod flox;
+mod lock;
+mod nix;
+
+use std::path::Path;
+
+use narfs_types::text;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+pub use lock::Lock;
+
+use crate::{Environment, printable};
+
+const MAX_FILE_MIB: u64 = 16;
+/// The kernel would refuse to start a program with a PATH of many more.
+const MAX_PACKAGES: usize = 2000;
+const KNOWN_KINDS: &str = "narfs reads narfs.lock, devbox.lock, Flox's manifest.lock, a Nix \
+    profile's manifest.json, and the output of `nix print-dev-env --json` and `nix build --json`";
+
+/// Why a file describes no environment.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum EnvironmentError {
+    /// It cannot be read, or is no text.
+    #[error("{0}")]
+    Unreadable(String),
+    /// It ends too early.
+    #[error("it is empty or cut short")]
+    CutShort,
+    /// It is no JSON.
+    #[error("it is not JSON ({0}); {KNOWN_KINDS}")]
+    NotJson(String),
+    /// It is JSON of another kind.
+    #[error("it is of an unknown kind; {KNOWN_KINDS}")]
+    UnknownKind,
+    /// It is of this kind, in this version.
+    #[error("it is {0} of version {1}, which this narfs does not know; upgrade narfs")]
+    NewerVersion(&'static str, String),
+    /// It is of this kind, and breaks its rules in this way.
+    #[error("it is {0}, but {1}")]
+    Invalid(&'static str, String),
+    /// Every package in it was left out.
+    #[error("none of its packages can be used; it has {0}")]
+    NothingUsable(String),
+}
+
+type Result<T> = std::result::Result<T, EnvironmentError>;
+
+fn read_text(file: &Path) -> Result<String> {
+    let bytes = std::fs::File::open(file).and_then(|file| text::read_bytes(file, MAX_FILE_MIB));
+    let bytes = bytes.map_err(|error| EnvironmentError::Unreadable(error.to_string()))?;
+    text::decode(&bytes).map_err(|error| EnvironmentError::Unreadable(error.to_string()))
+}
+
+fn parse_json(text: &str) -> Result<Value> {
+    serde_json::from_str(text).map_err(|error| match error.is_eof() {
+        true => EnvironmentError::CutShort,
+        false => EnvironmentError::NotJson(error.to_string()),
+    })
+}
+
+/// Reads JSON as a file of a known kind.
+fn typed<T: DeserializeOwned>(kind: &'static str, json: Value) -> Result<T> {
+    serde_path_to_error::deserialize(json)
+        .map_err(|error| EnvironmentError::Invalid(kind, printable(&error.to_string())))
+}
+
+fn check_version(kind: &'static str, found: &Value, known: &[u64]) -> Result<()> {
+    let number = found.as_u64().or_else(|| found.as_str()?.parse().ok());
+    match number.filter(|number| known.contains(number)) {
+        Some(_) => Ok(()),
+        None => Err(EnvironmentError::NewerVersion(kind, printable(&found.to_string()))),
+    }
+}
+
+fn check_count(kind: &'static str, count: usize) -> Result<()> {
+    let reason = "it has more than 2000 store paths";
+    (count <= MAX_PACKAGES).then_some(()).ok_or(EnvironmentError::Invalid(kind, reason.into()))
+}
+
+impl Environment {
+    /// Reads a file of any known kind, and takes the paths for `system`.
+    pub fn read(file: &Path, system: &str) -> Result<Self> {
+        Self::parse(&read_text(file)?, system)
+    }
+
+    /// The same, for a file's text.
+    pub fn parse(text: &str, system: &str) -> Result<Self> {
+        let json = parse_json(text)?;
+        let has = |key: &str| json.get(key).is_some();
+        let environment = match () {
+            () if has(lock::VERSION_KEY) => Lock::from_json(json)?.environment(system),
+            () if has("lockfile_version") => devbox::read(json, system),
+            () if has("lockfile-version") => flox::read(json, system),
+            () if has("variables") => nix::read_development_shell(json),
+            () if has("elements") => nix::read_profile(json),
+            () if json.is_array() => nix::read_build_results(json),
+            () => Err(EnvironmentError::UnknownKind),
+        }?;
+        let is_unusable = |(name, value): &(&String, &String)| {
+            name.is_empty() || name.contains(['=', '\0']) || value.contains('\0')
+        };
+        if let Some((name, _)) = environment.variables.iter().find(is_unusable) {
+            let reason = format!("no process can have its variable {:?}", printable(name));
+            return Err(EnvironmentError::Invalid("an environment", reason));
+        } else if environment.packages.is_empty() && !environment.left_out.is_empty() {
+            return Err(EnvironmentError::NothingUsable(environment.left_out.join("; ")));
+        }
+        Ok(environment)
+    }
+
+    fn add_packages(
+        &mut self,
+        kind: &'static str,
+        paths: impl IntoIterator<Item = narfs_types::StorePath>,
+    ) -> Result<()> {
+        paths.into_iter().try_for_each(|path| {
+            self.add_package(path);
+            check_count(kind, self.packages.len())
+        })
+    }
+
+    fn leave_out_for_system(&mut self, name: &str, system: &str) {
+        self.leave_out(name, &format!("it has no store path for {system}"));
+    }
+}

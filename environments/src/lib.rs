@@ -1,0 +1,34 @@
+//! Which store paths a job wants: by the names of packages, or from a project's own files.
+//!
+//! Nothing here is trusted. It only chooses paths, which the cache verifies like any others.
+//!
+//! ```
+//! use narfs_environments::Environment;
+//!
+//! let built = r#"[{"outputs": {"out": "/nix/store/22lrzcnq9ch2f3sz8d2idrm9gn72vcy2-hello"}}]"#;
+//! let environment = Environment::parse(built, "x86_64-linux")?;
+//! assert_eq!(environment.packages()[0].name(), "hello");
+//! # Ok::<(), narfs_environments::EnvironmentError>(())
+//! ```
+
+mod environment;
+mod files;
+mod packages;
+mod variables;
+
+pub use environment::{Environment, Hook};
+pub use files::{EnvironmentError, Lock};
+pub use packages::{IndexError, IndexLocation, NameError, Package, PackageIndex};
+
+/// The systems that narfs runs on, by the names that Nix gives them.
+pub const SYSTEMS: [&str; 2] = ["x86_64-linux", "aarch64-linux"];
+
+/// The name that Nix gives this machine's system.
+pub fn current_system() -> String {
+    format!("{}-linux", std::env::consts::ARCH)
+}
+
+/// Makes text from a file safe to show on a terminal.
+fn printable(text: &str) -> String {
+    text.chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}

@@ -1,0 +1,42 @@
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use narfs_environments::Environment;
+
+use super::run::{self, Job};
+
+/// zsh replaces its own completions with those of an inherited FPATH, so it has to add ours itself.
+const ZSH_STARTER: &str = r#"export FPATH=$1:$FPATH; exec "$0""#;
+
+#[derive(Debug, clap::Args)]
+#[group(id = "shell")]
+pub struct Args {
+    /// The packages, each by its attribute or one of its commands
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+    #[command(flatten)]
+    flags: run::Flags,
+}
+
+pub fn run(mut args: Args) -> Result<()> {
+    let packages = &mut args.flags.packages;
+    packages.packages.splice(..0, args.names);
+    let file = packages.env.iter().map(|file| file.display().to_string());
+    let names = Vec::from_iter(packages.packages.iter().cloned().chain(file));
+    let mark = if names.is_empty() { "narfs".into() } else { names.join(" ") };
+    let shell = std::env::var_os("SHELL").filter(|it| !it.is_empty()).unwrap_or("/bin/sh".into());
+    run::start(&args.flags, |environment| {
+        let job = Job::new(command_line(&shell, environment));
+        job.with_variable("NARFS_SHELL", mark).with_variable("SHELL", &shell)
+    })
+}
+
+fn command_line(shell: &OsStr, environment: &Environment) -> Vec<OsString> {
+    if !Path::new(shell).ends_with("zsh") || environment.data_dirs().is_empty() {
+        return vec![shell.into()];
+    }
+    let dirs = environment.data_dirs().iter().map(|dir| dir.join("zsh/site-functions"));
+    let dirs = Vec::from_iter(dirs.map(PathBuf::into_os_string)).join(OsStr::new(":"));
+    vec![shell.into(), "-fc".into(), ZSH_STARTER.into(), shell.into(), dirs]
+}

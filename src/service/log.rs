@@ -1,0 +1,29 @@
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+const MAX_DEFAULT_LOG_LEN: u64 = 8 << 20;
+
+pub fn open_log(file: &Path) -> Result<File> {
+    let opened = File::options().append(true).create(true).open(file);
+    opened.with_context(|| format!("cannot log to {}", file.display()))
+}
+
+/// The log of a mount in the background. One that has grown large is set aside.
+pub fn default_log() -> Option<PathBuf> {
+    let dir = narfs_config::xdg_dir("XDG_STATE_HOME", ".local/state")?.join("narfs");
+    fs::create_dir_all(&dir).ok()?;
+    let file = dir.join("narfs.log");
+    if fs::metadata(&file).is_ok_and(|metadata| metadata.len() > MAX_DEFAULT_LOG_LEN) {
+        fs::rename(&file, dir.join("narfs.log.old")).ok()?;
+    }
+    Some(file)
+}
+
+/// Makes `file` this process's stderr again, after it may have been rotated.
+pub fn reopen_log(file: &Path) {
+    if let Err(error) = open_log(file).and_then(|log| Ok(rustix::stdio::dup2_stderr(log)?)) {
+        tracing::warn!("{error:#}");
+    }
+}

@@ -1,0 +1,61 @@
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{BinaryCache, decoding, resume, shown};
+use crate::files::{Fetched, Files};
+use crate::{Meter, NarStream, StoreError};
+
+/// One file behind a URL, reached as the files of a binary cache are. It is displayed without secrets.
+#[derive(Clone)]
+pub struct RemoteFile {
+    files: Arc<dyn Files>,
+    name: String,
+}
+
+/// What tells one version of a file from the next.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Validators {
+    /// Its `ETag`.
+    pub etag: Option<String>,
+    /// Its `Last-Modified`.
+    pub last_modified: Option<String>,
+}
+
+impl BinaryCache {
+    /// A file at this place, which need be no binary cache.
+    pub fn remote_file(&self, name: &str) -> RemoteFile {
+        RemoteFile { files: self.files.clone(), name: name.to_owned() }
+    }
+}
+
+impl RemoteFile {
+    /// Its bytes, of which the stream has at most one more than `limit` if they came encoded.
+    ///
+    /// `None` if it still is what `known` describes. A download that is cut is resumed.
+    pub async fn get_if_changed(
+        &self,
+        known: &Validators,
+        limit: u64,
+    ) -> Result<Option<(Validators, NarStream)>, StoreError> {
+        match self.files.get_if_changed(&self.name, known).await? {
+            None => Ok(None),
+            Some((_, Fetched::Missing)) => {
+                Err(StoreError::permanent("there is no such file (404)"))
+            }
+            Some((_, Fetched::Forbidden)) => Err(StoreError::permanent("403 Forbidden")),
+            Some((found, Fetched::Found(body))) => {
+                let body = resume::resuming(self.files.clone(), &self.name, body, Meter::default());
+                Ok(Some((found, decoding::decoded(body.chunks, body.encodings, limit, None))))
+            }
+        }
+    }
+}
+
+impl fmt::Display for RemoteFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.files.name(), shown(&self.name))
+    }
+}
