@@ -49,7 +49,7 @@ pub fn make_read_only(dir: &Path) -> io::Result<()> {
     )?)
 }
 
-fn mount_tmpfs(dir: &Path) -> io::Result<()> {
+pub fn mount_tmpfs(dir: &Path) -> io::Result<()> {
     Ok(mount::mount("tmpfs", dir, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=755")?)
 }
 

@@ -1,5 +1,7 @@
 use std::ffi::CString;
 use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use narfs_types::STORE_DIR;
@@ -11,20 +13,33 @@ use crate::{Overlay, SandboxError};
 
 /// Where the daemon socket of the lazy store belongs, in a sandbox with an [`Overlay`].
 pub const SOCKET: &str = "/nix/.narfs/socket";
+const FUSE_MAGIC: u32 = 0x6573_5546;
+const OVERLAYFS_MAGIC: u32 = 0x794c_7630;
 const NIX: &str = "/nix";
 const OWN_DIR: &str = "/nix/.narfs";
+/// The layers of a read-only overlay, numbered from the top, for a sandbox inside this one.
+const LAYERS: &str = "/nix/.narfs/layers";
 const LOWER_STORE: &str = "/nix/.narfs/store";
 
 /// The store that the machine has already, unless there is none or it is empty.
 pub fn host_store() -> Option<PathBuf> {
-    let is_in_use = fs::read_dir(STORE_DIR).is_ok_and(|mut entries| entries.next().is_some());
+    // An outer narfs has paths that it does not list.
+    let is_lazy = |kind: u32| [FUSE_MAGIC, OVERLAYFS_MAGIC].contains(&kind);
+    let is_mount_point = || {
+        let [store, parent] = [STORE_DIR, NIX].map(|it| fs::metadata(it).ok().map(|it| it.dev()));
+        store != parent
+    };
+    let is_in_use = (is_mount_point()
+        && rustix::fs::statfs(STORE_DIR).is_ok_and(|it| is_lazy(it.f_type as u32)))
+        || fs::read_dir(STORE_DIR).is_ok_and(|mut entries| entries.next().is_some());
     is_in_use.then(|| STORE_DIR.into())
 }
 
 /// This process's own mount namespace, while it is being set up.
 #[derive(Debug)]
 pub struct Sandbox {
-    host_store: Option<File>,
+    /// What goes above the lazy store, from the top.
+    host_layers: Vec<File>,
     overlay: Option<Overlay>,
     tmpfs: &'static Path,
 }
@@ -38,17 +53,15 @@ impl Sandbox {
         let is_root = rustix::process::geteuid().is_root();
         let ssh_files = if is_root { Vec::new() } else { crate::ssh::files_of_root() };
         crate::enter_namespaces()?;
-        let host_store =
-            host_store().map(File::open).transpose().in_step("open the machine's store")?;
+        let host_layers = open_host_layers().in_step("open the machine's store")?;
         let has_nix = Path::new(NIX).is_dir();
         if has_nix { root::cover_with_tmpfs(Path::new(NIX)) } else { root::replace_root() }
             .in_step("make room for /nix/store")?;
         let sandbox =
-            Self { host_store, overlay, tmpfs: Path::new(if has_nix { NIX } else { "/" }) };
+            Self { host_layers, overlay, tmpfs: Path::new(if has_nix { NIX } else { "/" }) };
         // Inside another sandbox, this folder holds the outer sandbox's store and socket.
         if Path::new(OWN_DIR).exists() {
-            rustix::mount::unmount(OWN_DIR, rustix::mount::UnmountFlags::DETACH)
-                .in_step("hide the outer narfs")?;
+            root::mount_tmpfs(Path::new(OWN_DIR)).in_step("hide the outer narfs")?;
         }
         [Path::new(STORE_DIR), sandbox.lazy_store()]
             .iter()
@@ -75,12 +88,14 @@ impl Sandbox {
     /// Stacks the machine's store and the overlay on the lazy store, which must be answering.
     pub fn finish(self) -> Result<(), SandboxError> {
         if self.has_layers() {
-            let host = self
-                .host_store
-                .iter()
-                .map(|store| format!("{}:", descriptor_path(store).display()));
-            let mut options =
-                format!("userxattr,lowerdir={}{LOWER_STORE}", String::from_iter(host));
+            let lazy_store = File::open(LOWER_STORE).in_step("open the lazy store")?;
+            let layers =
+                Vec::from_iter(self.host_layers.iter().chain([&lazy_store]).map(descriptor_path));
+            if self.overlay.is_none() {
+                expose(&layers).in_step("show the layers of /nix/store")?;
+            }
+            let layers = Vec::from_iter(layers.iter().map(|layer| layer.display().to_string()));
+            let mut options = format!("userxattr,lowerdir={}", layers.join(":"));
             let writable = self.overlay.as_ref().map(Overlay::open_layer).transpose()?;
             if let Some([upper, work]) = &writable {
                 options += &format!(
@@ -101,6 +116,21 @@ impl Sandbox {
     }
 
     fn has_layers(&self) -> bool {
-        self.host_store.is_some() || self.overlay.is_some()
+        !self.host_layers.is_empty() || self.overlay.is_some()
     }
+}
+
+/// Overlays stack only two deep, so an outer sandbox's layers are taken in place of its overlay.
+fn open_host_layers() -> io::Result<Vec<File>> {
+    let outer = (0..).map_while(|number| File::open(format!("{LAYERS}/{number}")).ok());
+    let outer = Vec::from_iter(outer);
+    if outer.is_empty() { host_store().into_iter().map(File::open).collect() } else { Ok(outer) }
+}
+
+fn expose(layers: &[PathBuf]) -> io::Result<()> {
+    layers.iter().enumerate().try_for_each(|(number, layer)| {
+        let place = format!("{LAYERS}/{number}");
+        fs::create_dir_all(&place)?;
+        Ok(rustix::mount::mount_bind(layer, place)?)
+    })
 }

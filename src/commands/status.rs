@@ -24,10 +24,10 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let (status, mut out) = (read_in_time(args.mountpoint.clone())?, io::stdout().lock());
     if args.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?;
-    } else {
-        write_status(&mut out, &status)?;
+        // Scripts read the errors of a failing mount this way, so the failure is only a field here.
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
     }
+    write_status(&mut out, &status)?;
     ensure!(
         !status.all_sources_failing,
         "every source is failing, so only what is cached is served"

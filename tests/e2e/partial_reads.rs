@@ -205,7 +205,7 @@ fn a_small_nar_is_fetched_whole_in_one_request() {
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
     let server = FakeHttp::serving(&BinaryCache::published(&lab, &cache, &key, &paths).dir);
     assert_eq!(lab.mount(&format!("--store {server} {key}")).read(&paths[0]), Ok("0".into()));
-    assert_eq!(server.requests(|request| !request.target.contains("info")).len(), 1);
+    assert_eq!(server.requests(Request::is_for_nar).len(), 1);
     assert!(lab.is_cached(&paths[0]));
 }
 

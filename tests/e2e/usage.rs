@@ -102,3 +102,25 @@ fn a_mount_refuses_a_pipe_as_a_file_that_it_must_read_again_and_other_commands_t
     let shown = lab.sh("narfs config show --config <(echo 'timeout = 7')").ok();
     assert_mentions(&shown, &["timeout = 7s"]);
 }
+
+#[test]
+fn a_bad_store_is_wrong_usage_for_every_command() {
+    let lab = Lab::new();
+    for store in ["nonsense", "gopher://host", "http://", "file:///x?priority=high", "s3://"] {
+        for command in ["config check", "doctor", "cache info", "mount .", "run"] {
+            let tail = if command == "run" { "true" } else { "" };
+            lab.run(&format!("narfs {command} --store {store} {tail}")).fails(2, &["--store"]);
+        }
+    }
+}
+
+#[test]
+fn cache_info_creates_nothing_and_completions_hide_the_packagers_command() {
+    let lab = Lab::new();
+    assert_mentions(&lab.run("narfs cache info").ok(), &["paths:  0"]);
+    lab.run(&format!("narfs cache info --cache-dir {}", lab.mkdir("empty"))).ok();
+    assert!(!lab.exists("xdg") && lab.list("empty").is_empty());
+    lab.run("narfs generate out").ok();
+    let completions = lab.sh("cat out/completions/*").ok();
+    assert!(completions.contains("prefetch") && !completions.contains("generate"));
+}

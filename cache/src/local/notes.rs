@@ -14,8 +14,8 @@ const HOLDS_DELAY: Duration = Duration::from_millis(100);
 pub enum Note {
     Used(StorePathHash),
     Held(StorePathHash, bool),
-    /// The folder may have been replaced, and the holds with it.
-    FolderChanged,
+    /// The folder may lack the holds, since it or the worker has been replaced.
+    HoldsAreDue,
     /// The process is about to end.
     Closing(oneshot::Sender<()>),
 }
@@ -64,7 +64,10 @@ fn write(folder: &Folder, notes: &mpsc::Receiver<Note>) {
             match note {
                 Note::Used(hash) => folder.touch(hash),
                 Note::Held(hash, is_held) => changes.push((hash, is_held)),
-                Note::FolderChanged => is_due = true,
+                Note::HoldsAreDue => {
+                    is_due = true;
+                    break;
+                }
                 Note::Closing(done) => {
                     (holds, changes) = Default::default();
                     let _ = done.send(());

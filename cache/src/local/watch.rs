@@ -23,6 +23,9 @@ const UNLINKED_CHECK: Duration = Duration::from_secs(5);
 impl LocalStore {
     /// Never ends, and takes no processor time while nothing happens.
     pub async fn look_after(self: &Arc<Self>) {
+        if !self.uses.lock().held.is_empty() {
+            self.notes.send(Note::HoldsAreDue);
+        }
         if self.folder().is_writable {
             self.tidy(|local| {
                 local.folder().sweep_claims();
@@ -91,7 +94,7 @@ impl LocalStore {
             // The kernel has removed the watch of a deleted folder by itself.
             let _ = inotify::remove_watch(watches, old);
             if entries.exists() {
-                self.notes.send(Note::FolderChanged);
+                self.notes.send(Note::HoldsAreDue);
             }
             // A folder below may have been made before the new watch began.
             return self.move_watch(watches, Some(new));

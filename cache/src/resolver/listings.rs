@@ -21,7 +21,7 @@ const READY_TTL: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 struct Request {
     answer: Shared<BoxFuture<'static, Option<UnsignedListing>>>,
-    /// Ends the request, and frees its answer.
+    /// Frees its answer. The request goes on to its end, so that its connection can be used again.
     done: CancellationToken,
 }
 
@@ -46,6 +46,7 @@ impl Resolver {
         let request =
             Request { answer: fetch(from, hash).boxed().shared(), done: CancellationToken::new() };
         requests.insert(key, request.clone());
+        tokio::spawn(request.answer.clone().map(drop));
         let resolver = self.clone();
         tokio::spawn(async move {
             let hold = async {
@@ -59,7 +60,7 @@ impl Resolver {
         });
     }
 
-    /// Ends the request for a listing that will not be used.
+    /// Frees a listing that will not be used.
     pub fn drop_listing(&self, from: &TrackedSource, hash: StorePathHash) {
         if let Some(request) = self.listing_requests.0.lock().get(&(from.id, hash)) {
             request.done.cancel();
@@ -72,9 +73,8 @@ impl Resolver {
         let request = self.listing_requests.0.lock().get(&(from.id, hash)).cloned()?;
         let _done = request.done.drop_guard();
         if !candidate.is_worth_a_listing() {
-            if request.answer.peek().is_some_and(Option::is_none) {
-                from.note_listing(false);
-            }
+            let from = from.clone();
+            tokio::spawn(request.answer.map(move |listing| from.note_listing(listing.is_some())));
             return None;
         }
         let limit = longest_wait(from.link(), candidate.download_size());

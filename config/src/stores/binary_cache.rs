@@ -165,9 +165,14 @@ impl Recipe<dyn Store, StoreEnvironment> for S3Config {
         (s3.region, s3.endpoint, s3.scheme, s3.profile) =
             (self.region, self.endpoint, self.scheme, self.profile);
         s3.instance_credentials = self.instance_credentials.unwrap_or(false);
+        let is_in_settings = s3.has_valid_names();
+        let locate = |error| match is_in_settings {
+            true => ConfigError::new(error).within("the settings for S3"),
+            false => ConfigError::new(error),
+        };
         let cache =
             BinaryCache::s3(s3, builder.environment().source_options(self.trusted, self.priority));
-        with_compression(cache.map_err(ConfigError::new)?, self.compression, self.compression_level)
+        with_compression(cache.map_err(locate)?, self.compression, self.compression_level)
     }
 }
 

@@ -11,7 +11,7 @@ use narfs_store_client::{Source, Store};
 use narfs_types::{StorePath, StorePathHash};
 
 use crate::commands::print_line;
-use crate::exit::AlreadyLogged;
+use crate::exit::{AlreadyLogged, Usage};
 use crate::flags::{StoreFlags, parse_store_path};
 use crate::process::{self, Role, block_on, copy_of_self};
 
@@ -43,6 +43,7 @@ pub fn run(args: &Args) -> Result<()> {
             findings
                 .extend(block_on(async { Ok(keys_and_sources(&settings, &args.paths).await) })?);
         }
+        Err(error) if error.is::<Usage>() => return Err(error),
         Err(error) => findings.push(("configuration".into(), Err(error))),
     }
     for (subject, finding) in &findings {

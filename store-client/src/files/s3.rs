@@ -63,13 +63,20 @@ struct Bucket {
     timeout: Duration,
 }
 
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c))
+}
+
+impl S3Options {
+    /// Whether the bucket and the region, if one is given, are names that S3 could have.
+    pub fn has_valid_names(&self) -> bool {
+        is_name(&self.bucket) && self.region.as_deref().is_none_or(is_name)
+    }
+}
+
 impl BinaryCache {
     /// The cache in a bucket: `s3://`. This reads the AWS profile, and makes no request.
     pub fn s3(s3: S3Options, options: SourceOptions) -> Result<Self, StoreError> {
-        let is_name = |text: &str| {
-            !text.is_empty()
-                && text.bytes().all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c))
-        };
         let profile = Profile::load(s3.profile.as_deref())?;
         let region = s3.region.or_else(|| {
             variable("AWS_REGION").or(variable("AWS_DEFAULT_REGION")).or(profile.get("region"))

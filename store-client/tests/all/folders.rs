@@ -18,7 +18,8 @@ async fn an_added_path_makes_a_complete_cache_and_no_other_file() {
     let entries = fs::read_dir(dir.path()).unwrap();
     let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name()).collect();
     names.sort();
-    assert_eq!(names, [&narinfo_name(&info), "nar", "nix-cache-info"]);
+    let listing = format!("{}.ls", info.path.hash());
+    assert_eq!(names, [&listing, &narinfo_name(&info), "nar", "nix-cache-info"]);
 
     let reader = folder(dir.path());
     let narinfo = reader.narinfo(info.path.hash()).await.unwrap().unwrap();
