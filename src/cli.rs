@@ -33,6 +33,8 @@ pub enum Command {
     Run(run::Args),
     /// Fetch store paths into the cache ahead of need
     Prefetch(prefetch::Args),
+    /// Write one file with just what a recorded job read, for --bundle
+    Bundle(bundle::Args),
     /// Answer Nix's daemon protocol from the configured stores
     Serve(serve::Args),
     /// Write closures to a binary cache that narfs can read in part, and Nix as usual
@@ -69,6 +71,7 @@ impl Command {
             Self::Search(args) => search::run(&args),
             Self::Lock(args) => lock::run(&args),
             Self::Prefetch(args) => prefetch::run(args),
+            Self::Bundle(args) => bundle::run(&args),
             Self::Serve(args) => block_on(serve::run(args)),
             Self::Import(flags) => block_on(import::run(flags)),
             Self::Export(args) => block_on(export::run(args)),

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 /// Replaces `file` with what `write` writes, or leaves it as it was.
-pub fn write_whole(file: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+pub fn write_whole<T>(file: &Path, write: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
     let failed = || format!("cannot write {}", file.display());
     // A device or a pipe cannot be replaced.
     if file.metadata().is_ok_and(|metadata| !metadata.is_file()) {
@@ -17,7 +17,7 @@ pub fn write_whole(file: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>
         .permissions(Permissions::from_mode(0o666))
         .tempfile_in(target.with_file_name(""))
         .with_context(failed)?;
-    write(&mut new)?;
+    let written = write(&mut new)?;
     new.as_file().sync_all().with_context(failed)?;
-    new.persist(target).map(drop).with_context(failed)
+    new.persist(target).map(|_| written).with_context(failed)
 }

@@ -13,6 +13,8 @@ use crate::FetchError;
 pub enum Failure {
     /// Every source said that it has no such path.
     Absent,
+    /// It was fetched ahead of need, and given up.
+    Abandoned,
     /// The path may well exist.
     Failed(Causes),
 }
@@ -35,10 +37,14 @@ pub enum Cause {
     OnlyAPart,
     #[error("the cache has only a part of it, and narfs is offline")]
     OnlyAPartOffline,
+    #[error("the cache lacks the bytes that are wanted, and narfs is offline")]
+    InUseButOffline,
     #[error("it is in use, but has left the cache, and no store has it")]
     InUseButGone,
     #[error("its NAR does not match the listing from {0}, which this mount has used")]
     FalseListing(String),
+    #[error("it is neither in the bundle nor in the cache, and narfs is offline")]
+    NotInBundle,
 }
 
 impl From<io::Error> for Cause {
@@ -57,7 +63,7 @@ impl Failure {
     /// Adds causes. Any cause at all means that the path is not known to be absent.
     pub fn and(self, more: impl IntoIterator<Item = Cause>) -> Self {
         more.into_iter().fold(self, |failure, cause| match failure {
-            Self::Absent => cause.into(),
+            Self::Absent | Self::Abandoned => cause.into(),
             Self::Failed(Causes(mut causes)) => {
                 causes.push(cause);
                 Self::Failed(Causes(causes))
@@ -67,7 +73,7 @@ impl Failure {
 
     pub fn into_causes(self) -> Vec<Cause> {
         match self {
-            Self::Absent => Vec::new(),
+            Self::Absent | Self::Abandoned => Vec::new(),
             Self::Failed(Causes(causes)) => causes,
         }
     }
@@ -86,6 +92,10 @@ impl Failure {
     pub fn into_error(self, path: impl ToString) -> FetchError {
         match self {
             Self::Absent => FetchError::NotFound(path.to_string()),
+            Self::Abandoned => FetchError::Failed {
+                path: path.to_string(),
+                cause: "it is no longer wanted".into(),
+            },
             Self::Failed(causes) => {
                 FetchError::Failed { path: path.to_string(), cause: causes.to_string() }
             }

@@ -17,6 +17,7 @@
 //! ```
 
 mod blocking;
+mod bundle;
 mod disk;
 mod error;
 mod failure;
@@ -27,6 +28,7 @@ mod local;
 mod options;
 mod policy;
 mod profile;
+mod rebuild;
 mod resolver;
 mod scheduler;
 mod stats;
@@ -35,6 +37,7 @@ mod trust;
 mod verify;
 mod view;
 
+pub use bundle::{BundleError, BundleLocation, BundleSize, BundledPath, check_bundle};
 pub use disk::{Entry, Shape, Summary};
 pub use error::{FetchError, FolderError};
 pub use front::Cache;

@@ -101,6 +101,10 @@ impl From<StorePath> for Wanted {
 }
 
 impl Wanted {
+    pub(crate) fn is_described_by(&self, info: &narfs_types::PathInfo) -> bool {
+        info.path == self.path && self.nar_hash.is_none_or(|hash| hash == info.nar_hash)
+    }
+
     /// The whole of the build that `info` describes.
     pub(crate) fn build_of(info: &narfs_types::PathInfo) -> Self {
         Self { nar_hash: Some(info.nar_hash), ..info.path.clone().into() }

@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use narfs_store_client::MemoryBudget;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
+use tokio_util::sync::CancellationToken;
 
 use crate::policy::admission::{Job, Lane, Limits};
 
@@ -44,11 +45,26 @@ struct Request {
 
 /// Whether any caller has waited for a download.
 #[derive(Debug, Clone, Default)]
-pub struct Urgency(Arc<AtomicBool>);
+pub struct Urgency {
+    is_urgent: Arc<AtomicBool>,
+    abandoned: CancellationToken,
+}
 
 impl Urgency {
     fn is_urgent(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+        self.is_urgent.load(Ordering::Relaxed)
+    }
+
+    /// Ends the download unless a caller has waited for it, and says whether it does.
+    pub fn abandon_unless_urgent(&self) -> bool {
+        if !self.is_urgent() {
+            self.abandoned.cancel();
+        }
+        self.is_abandoned()
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.abandoned.is_cancelled()
     }
 }
 
@@ -83,7 +99,7 @@ impl Scheduler {
 
     /// Says that a caller waits for the download that has this urgency.
     pub fn wait_for(&self, urgency: &Urgency) -> Waiting<'_> {
-        let was_urgent = urgency.0.swap(true, Ordering::Relaxed);
+        let was_urgent = urgency.is_urgent.swap(true, Ordering::Relaxed);
         self.callers.send_modify(|count| *count += 1);
         let mut state = self.state.lock();
         state.urgent_moved_at = Instant::now();
@@ -148,6 +164,11 @@ impl State {
 }
 
 impl Permit {
+    /// Waits until the download is no longer wanted.
+    pub async fn abandoned(&self) {
+        self.urgency.abandoned.cancelled().await;
+    }
+
     /// Moves the download to the slow lane, and says whether there was room.
     pub fn enter_slow_lane(&self) -> bool {
         let (limits, mut state) = (&self.scheduler.limits, self.scheduler.state.lock());

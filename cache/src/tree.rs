@@ -19,6 +19,8 @@ pub enum TreeOrigin {
     SignedIndex,
     /// An unsigned listing.
     Listing,
+    /// A bundle.
+    Bundle,
 }
 
 /// What was believed of a tree that no trusted hash covers. Its NAR must turn out the same.

@@ -41,7 +41,7 @@ pub fn judge_index(
     judge_signature(policy, SignedIndex::signed_text(info, body_hash).as_bytes(), signature)
 }
 
-fn judge_signature(
+pub fn judge_signature(
     policy: &TrustPolicy,
     text: &[u8],
     signature: &Signature,

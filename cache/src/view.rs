@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use narfs_types::PathInfo;
 
-use crate::{Entry, Listing, Question, Tree, TreeDigest};
+use crate::{BundledPath, Entry, Listing, Question, Tree, TreeDigest};
 
 /// As much of a trusted path as is at hand.
 #[derive(Debug, Clone)]
@@ -12,6 +12,8 @@ pub enum View {
     Entry(Arc<Entry>),
     /// Its unsigned tree.
     Listing(Arc<Listing>),
+    /// Its tree from a bundle, which has some of its contents too.
+    Bundled(Arc<BundledPath>),
 }
 
 impl View {
@@ -20,6 +22,7 @@ impl View {
         match self {
             Self::Entry(entry) => entry.info(),
             Self::Listing(listing) => &listing.info,
+            Self::Bundled(path) => &path.info,
         }
     }
 
@@ -28,13 +31,14 @@ impl View {
         match self {
             Self::Entry(entry) => entry.tree(),
             Self::Listing(listing) => &listing.tree,
+            Self::Bundled(path) => &path.tree,
         }
     }
 
     /// Whether it may answer a question about a node. If not, the path's entry has to.
     pub fn answers(&self, node: u32, question: &Question) -> bool {
         match self {
-            Self::Entry(_) => true,
+            Self::Entry(_) | Self::Bundled(_) => true,
             Self::Listing(listing) => listing.answers(node, question),
         }
     }
@@ -44,6 +48,7 @@ impl View {
         match self {
             Self::Entry(_) => None,
             Self::Listing(listing) => Some(&listing.digest),
+            Self::Bundled(path) => Some(&path.digest),
         }
     }
 }

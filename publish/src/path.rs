@@ -6,8 +6,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use narfs_cache::{Cache, Entry, Wanted};
 use narfs_store_client::{
-    BinaryCache, Compression, Frame, FrameTable, Meter, SignedIndex, StagedNar, StoreError,
-    UnsignedListing,
+    BinaryCache, Frame, FrameTable, Meter, SignedIndex, StagedNar, StoreError, UnsignedListing,
 };
 use narfs_types::{NarInfo, PathInfo, SecretKey};
 use tokio::runtime::Handle;
@@ -15,10 +14,7 @@ use tokio::sync::Semaphore;
 
 use crate::PublishError;
 
-/// Smaller frames would fetch fewer unread bytes, but compress worse. This size gives files about 8
-/// % larger than a single frame does.
-const FRAME_LEN: u32 = 256 << 10;
-
+const FRAME_LEN: u32 = FrameTable::USUAL_FRAME_LEN;
 const BATCH_LEN: u64 = 16 * FRAME_LEN as u64;
 
 pub struct Publisher<'a> {
@@ -121,14 +117,7 @@ impl Publisher<'_> {
             }
             (file, batch) = tokio::try_join!(append(file, frames), batches.try_next())?;
         }
-        let mut narinfo = self.target.put_nar(info, file, Compression::Zstd).await?;
-        let (info, tree, key) = (info.clone(), entry.index().clone(), self.key.clone());
-        let index =
-            tokio::task::spawn_blocking(move || SignedIndex::new(&info, &table, &tree, &key))
-                .await??;
-        let listing = self.target.put_listing(entry.info().path.hash(), entry.index());
-        tokio::try_join!(self.target.put_index(&mut narinfo, &index), listing)?;
-        Ok(narinfo)
+        self.target.put_frames(info, file, table, entry.index(), self.key).await
     }
 }
 

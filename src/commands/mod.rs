@@ -1,6 +1,7 @@
 //! One module for each command.
 
 pub mod add;
+pub mod bundle;
 pub mod cache;
 pub mod config;
 pub mod doctor;

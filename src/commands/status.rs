@@ -48,6 +48,9 @@ pub fn write_costs(out: &mut impl Write, status: &Status) -> io::Result<()> {
         let (count, bytes) = (status.downloads_saved_by_listings, status.bytes_saved_by_listings);
         writeln!(out, "listings: saved {count} downloads, {}", format_size(bytes))?;
     }
+    if status.bytes_saved_by_reuse > 0 {
+        writeln!(out, "rebuilds: saved {} by reuse", format_size(status.bytes_saved_by_reuse))?;
+    }
     for fetch in status.costliest_fetches.iter().take(FETCHES_SHOWN) {
         let cause = match (&fetch.program, &fetch.file) {
             (Some(program), Some(file)) => {

@@ -18,6 +18,10 @@ pub struct PackageFlags {
 }
 
 impl PackageFlags {
+    pub fn is_empty(&self) -> bool {
+        self.packages.is_empty() && self.env.is_none()
+    }
+
     /// Adds the named packages, and then those of the file. No thread is left running.
     pub fn add_to(&self, environment: &mut Environment, settings: &Settings) -> Result<()> {
         let (system, mut index) = (current_system(), None);

@@ -1,4 +1,8 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use narfs_cache::BundleLocation;
+use narfs_config::{Settings, builtin_stores};
 
 #[derive(Debug, Clone, clap::Args)]
 pub struct ProfileFlags {
@@ -8,10 +12,24 @@ pub struct ProfileFlags {
     /// Fetch what this profile lists, in the background
     #[arg(long, value_name = "FILE")]
     pub profile: Option<PathBuf>,
+    /// Serve the job from this bundle, while it arrives; the sources give what it lacks
+    #[arg(long, value_name = "FILE|URL")]
+    pub bundle: Option<String>,
 }
 
 impl ProfileFlags {
-    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        self.record.iter().chain(&self.profile)
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        let bundle = self.bundle.iter().filter(|place| !place.contains("://")).map(Path::new);
+        self.record.iter().chain(&self.profile).map(PathBuf::as_path).chain(bundle)
+    }
+
+    pub fn bundle_location(&self, settings: &Settings) -> Result<Option<BundleLocation>> {
+        let Some(place) = &self.bundle else { return Ok(None) };
+        Ok(Some(match place.contains("://") {
+            true => BundleLocation::Remote(
+                settings.remote_file(&builtin_stores(), place).context("--bundle")?,
+            ),
+            false => BundleLocation::File(place.into()),
+        }))
     }
 }

@@ -93,6 +93,11 @@ fn render(status: &Status) -> String {
         "What those downloads would have taken.",
         one(status.bytes_saved_by_listings as f64),
     );
+    metric(
+        "saved_by_reuse_bytes_total",
+        "Bytes that earlier builds in the cache gave in place of a download.",
+        one(status.bytes_saved_by_reuse as f64),
+    );
     metric("evictions_total", "Entries evicted from the cache.", one(status.evictions as f64));
     metric("downloads", "Downloads under way.", one(status.downloads.len() as f64));
     metric("cache_bytes", "Disk space that the cache takes.", one(status.cache_bytes as f64));

@@ -36,4 +36,6 @@ pub struct Services {
     /// The file that stderr goes to, which is opened again for each worker.
     pub log_file: Option<PathBuf>,
     pub display: Option<WaitDisplay>,
+    /// Whether a [`Request::Check`] will name the paths that the job starts from.
+    pub names_roots: bool,
 }

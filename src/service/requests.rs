@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
-use narfs_cache::{Cache, FetchError};
+use narfs_cache::{Cache, FetchError, Recorder};
 use narfs_config::format_size;
 use narfs_fs::RequestHandler;
 use narfs_types::StorePath;
@@ -67,14 +67,26 @@ impl Request {
 }
 
 /// The paths of `host_store`, which overlays the mount, count as there.
-pub fn handler(cache: Cache, host_store: Option<PathBuf>) -> RequestHandler {
+pub fn handler(
+    cache: Cache,
+    host_store: Option<PathBuf>,
+    recorder: Option<Recorder>,
+) -> RequestHandler {
     Box::new(move |request| {
         let (request, cache) = (serde_json::from_slice(request), cache.clone());
-        let host_store = host_store.clone();
+        let (host_store, recorder) = (host_store.clone(), recorder.clone());
         Box::pin(async move {
             let answer = match request {
                 Ok(Request::Check(paths)) => {
-                    serde_json::to_vec(&check(&cache, not_in(host_store, paths).await).await)
+                    let paths = not_in(host_store, paths).await;
+                    cache.note_reached(paths.clone());
+                    let failure = check(&cache, paths.clone()).await;
+                    if let Some(recorder) = recorder.filter(|_| failure.is_none()) {
+                        // A bundle has to pass the same check offline.
+                        let record = move || paths.iter().for_each(|path| recorder.probe(path));
+                        let _ = tokio::task::spawn_blocking(record).await;
+                    }
+                    serde_json::to_vec(&failure)
                 }
                 Ok(Request::Closure(roots)) => serde_json::to_vec(&measure(&cache, &roots).await),
                 Err(error) => Err(error),

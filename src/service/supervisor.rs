@@ -1,7 +1,7 @@
 use std::cell::Cell;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use narfs_cache::Recorder;
@@ -30,7 +30,7 @@ pub fn check_settings(store: &StoreFlags, services: &Services) -> Result<Setting
         ["/dev/fd", "/dev/stdin", "/dev/stdout", "/proc/self"].iter().any(|it| file.starts_with(it))
             || file.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo())
     };
-    let profiles = services.profiles.files().map(PathBuf::as_path);
+    let profiles = services.profiles.files();
     if let Some(file) = settings.files().chain(profiles).find(cannot_be_reopened) {
         let reason = "is a pipe or a descriptor, and a mount opens its files again whenever its process is replaced; give an ordinary file";
         return Err(Usage(format!("{} {reason}", file.display())).into());

@@ -38,16 +38,19 @@ fn start(
     mut options: SessionOptions,
 ) -> Result<(Session, Cache)> {
     let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
-    let cache = open::cache(&store.settings()?, private_dir.map(Into::into))?;
+    let settings = store.settings()?;
+    let cache = open::cache(&settings, private_dir.map(Into::into))?;
     let server = services
         .server
         .as_ref()
         .map(|flags| flags.server(&cache.with_trees_ahead()))
         .transpose()?;
-    let profile = read_profile(&services.profiles)?;
-    let replaying = cache.clone();
-    // A stale profile costs time and nothing else, so a path that is gone is no error.
-    tokio::spawn(async move { replaying.replay(&profile, |_, _| {}).await });
+    if let Some(bundle) = services.profiles.bundle_location(&settings)? {
+        cache.use_bundle(bundle);
+    }
+    if services.profiles.profile.is_some() {
+        cache.follow_profile(read_profile(&services.profiles)?, services.names_roots);
+    }
 
     let handover = link.take_over()?;
     let mut listeners = handover.extras.into_iter();
@@ -61,7 +64,6 @@ fn start(
     let reported = cache.clone();
     options.status =
         Box::new(move || serde_json::to_vec(&MountStatus::of(&reported)).unwrap_or_default());
-    options.requests = Some(requests::handler(cache.clone(), options.overlaid_by.clone()));
     options.wait_observer = services.display.map(|display| display.start(cache.clone()));
     if super::restarts() > 0 {
         // What the last worker knew of the sources has gone with it.
@@ -72,6 +74,8 @@ fn start(
     let resumed = services.profiles.record.as_deref().map(Recorder::resume);
     options.recorder = resumed
         .and_then(|it| it.inspect_err(|error| tracing::error!("cannot record: {error}")).ok());
+    let (host_store, recorder) = (options.overlaid_by.clone(), options.recorder.clone());
+    options.requests = Some(requests::handler(cache.clone(), host_store, recorder));
     Ok((Session::start(handover.connection, cache.clone(), options)?, cache))
 }
 

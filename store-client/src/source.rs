@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
-use narfs_types::{NarInfo, PathInfo, Signature, StorePath, StorePathHash};
+use narfs_types::{NarInfo, PathInfo, SecretKey, Signature, StorePath, StorePathHash};
 
 use crate::{BinaryCache, NarFile, StoreError};
 
@@ -114,6 +114,16 @@ pub trait Writer: Send + Sync {
 
     /// Adds a path even if the source has it already.
     async fn replace(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
+        self.add(info, nar).await
+    }
+
+    /// Adds a path that `key` has signed, in the form that can be read in part if the source has one.
+    async fn add_indexed(
+        &self,
+        info: &PathInfo,
+        nar: Arc<dyn NarFile>,
+        _key: &SecretKey,
+    ) -> Result<(), StoreError> {
         self.add(info, nar).await
     }
 

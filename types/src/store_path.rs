@@ -48,6 +48,18 @@ impl StorePath {
         self.name.as_str()
     }
 
+    /// The name without its version, which starts at the first hyphen that no letter follows. A
+    /// last word after the version, such as the output `dev`, is the second part.
+    pub fn name_without_version(&self) -> (&str, &str) {
+        let name = self.name();
+        let starts_version = |at: &usize| !name[at + 1..].starts_with(char::is_alphabetic);
+        let Some(start) = name.match_indices('-').map(|(at, _)| at).find(starts_version) else {
+            return (name, "");
+        };
+        let last = name.rsplit('-').next().filter(|word| word.chars().all(char::is_alphabetic));
+        (&name[..start], last.unwrap_or_default())
+    }
+
     /// The path without the store folder: `<hash>-<name>`.
     pub fn base_name(&self) -> String {
         format!("{}-{}", self.hash, self.name)

@@ -22,6 +22,7 @@ const OWN_NAMES: &[&str] = &[
     "usage",
     "paths",
     "listings",
+    "names",
     "used",
     "tmp",
     "pins",

@@ -45,7 +45,7 @@ pub struct Summary {
 
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "PathInfo")]
-pub(super) struct StoredInfo {
+pub struct StoredInfo {
     path: StorePath,
     deriver: Option<StorePath>,
     nar_hash: NarHash,

@@ -5,6 +5,7 @@
 //! identity       tells the folder from a copy of it, whose holes and usage need an audit
 //! usage          the bytes that the entries take; its lock orders all changes to paths/
 //! paths/<hash>   one entry (see `layout`); its mtime is its last known use
+//! names          a memo of the entries' names
 //! used/<hash>    stands in for that mtime where the entry's file must not be touched
 //! listings/<hash>   the info of a path that has no entry, and its unsigned tree if it has one
 //! tmp/<hash>     a download under way; its lock says that the writer lives
@@ -25,6 +26,7 @@ mod last_use;
 mod layout;
 mod listings;
 mod locks;
+mod names;
 mod outbox;
 mod package_tables;
 mod partial;
@@ -36,8 +38,9 @@ pub use claim::{Claim, Rival};
 pub use entry::Entry;
 pub use folder::{Folder, with_room};
 pub use holds::HoldsFile;
-pub use layout::{Shape, Summary};
+pub use layout::{Shape, StoredInfo, Summary};
 pub use listings::{ListedAs, StoredListing};
+pub use names::name_digest;
 pub use outbox::QueuedCopy;
 pub use partial::{FrameWriter, IndexProof};
 pub use usage::Stored;

@@ -3,14 +3,16 @@
 use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
-use narfs_store_client::{MemoryBudget, NarStream, SignedIndex, StoreError};
+use narfs_store_client::{MemoryBudget, SignedIndex, StoreError};
 use narfs_types::Grounds;
 use tokio::runtime::Handle;
 
 use super::Fetcher;
 use super::transfer::{Transfer, TransferError};
 use crate::disk::{Claim, EntryWriter, IndexProof};
+use crate::rebuild::Guess;
 use crate::resolver::Candidate;
 use crate::trust::judge_index;
 use crate::{Entry, NarCheck, Summary, Wanted};
@@ -33,11 +35,19 @@ impl Fetcher {
         may_keep: bool,
     ) -> Result<Arc<Entry>, TransferError> {
         let _counted = self.stats.begin_transfer(&wanted.path, transfer.received.clone());
-        let indexed =
-            if wanted.in_part { self.open_by_index(transfer, claim).await? } else { None };
+        let candidate = transfer.candidate.clone();
+        let guesses = self.local.run(move |local| {
+            let earlier = local.other_builds(candidate.info()).into_iter();
+            Vec::from_iter(earlier.map(|entry| Guess::new(entry, candidate.info())))
+        });
+        let guesses = guesses.await;
+        let indexed = match wanted.in_part {
+            true => self.open_by_index(transfer, claim, !guesses.is_empty()).await?,
+            false => None,
+        };
         let entry = match indexed {
             Some(entry) => entry,
-            None => self.download_nar(transfer, claim).await?,
+            None => self.reuse_or_download(transfer, claim, guesses).await?,
         };
         let (claim, candidate) = (claim.clone(), transfer.candidate.clone());
         let is_by_a_program = wanted.is_by_a_program();
@@ -60,7 +70,7 @@ impl Fetcher {
         Ok(entry)
     }
 
-    async fn download_nar(
+    pub(super) async fn download_nar(
         self: &Arc<Self>,
         transfer: &Transfer,
         claim: &Arc<Claim>,
@@ -71,18 +81,33 @@ impl Fetcher {
         if info.nar_size > MAX_ASKED_OUT_OF_TURN {
             transfer.permit.yield_to_callers().await;
         }
+        let start = Instant::now();
         let nar = from.source.nar_within(offer, transfer.received.clone(), transfer.permit.clone());
-        let nar = transfer.unless_stopped(nar).await??;
+        let mut nar = transfer.unless_stopped(nar).await??;
         let (transfer, claim) = (transfer.clone(), claim.clone());
-        self.run(move |fetcher| fetcher.ingest(nar, &transfer, &claim)).await
+        // This runs on a thread of its own, beside the source's work, which is the other half.
+        self.run(move |fetcher| {
+            let entry = fetcher.ingest(&transfer, &claim, |take| {
+                while let Some(chunk) = transfer.next_chunk(&mut nar)? {
+                    take(&chunk)?;
+                }
+                Ok(())
+            });
+            let (len, time) = (transfer.received.get(), start.elapsed());
+            transfer.candidate.from.measure(|link| link.carried(len, time));
+            entry
+        })
+        .await
     }
 
-    /// Runs on a thread of its own, beside the source's work, which is the other half of the cost.
-    fn ingest(
+    /// Verifies and stores the NAR that `produce` passes on, piece by piece. Blocks.
+    pub(super) fn ingest(
         &self,
-        mut nar: NarStream,
         transfer: &Transfer,
         claim: &Claim,
+        produce: impl FnOnce(
+            &mut dyn FnMut(&[u8]) -> Result<(), TransferError>,
+        ) -> Result<(), TransferError>,
     ) -> Result<Entry, TransferError> {
         let (candidate, local) = (&transfer.candidate, &self.local);
         let info = candidate.info();
@@ -96,9 +121,9 @@ impl Fetcher {
         claim.reset()?;
         let mut writer = EntryWriter::new(&claim.file, info, &make_room);
         let mut tree_budget = UNCOUNTED_TREE_BYTES;
-        while let Some(chunk) = transfer.next_chunk(&mut nar)? {
-            check.push(&chunk)?;
-            writer.write(&chunk)?;
+        produce(&mut |chunk| {
+            check.push(chunk)?;
+            writer.write(chunk)?;
             left.set(left.get() - chunk.len() as u64);
             if check.tree_len() > tree_budget {
                 // The tree's vectors grow by doubling.
@@ -106,7 +131,8 @@ impl Fetcher {
                 Handle::current().block_on(transfer.permit.reserve(more));
                 tree_budget += more;
             }
-        }
+            Ok(())
+        })?;
         let index = check.finish()?;
         let summary = Summary::new(info.clone(), candidate.grounds, candidate.from.name(), &index);
         Ok(writer.finish(summary, index, None)?)
@@ -117,6 +143,7 @@ impl Fetcher {
         self: &Arc<Self>,
         transfer: &Transfer,
         claim: &Arc<Claim>,
+        has_earlier_build: bool,
     ) -> Result<Option<Entry>, TransferError> {
         let candidate = &transfer.candidate;
         let Some((_, narinfo)) = candidate.published() else { return Ok(None) };
@@ -124,6 +151,7 @@ impl Fetcher {
             && candidate.download_size()
                 <= self.pattern.worth_of_a_round_trip(candidate.from.link())
             && !candidate.has_index_ready()
+            && !has_earlier_build
         {
             return Ok(None);
         }

@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::Fetcher;
+use super::reuse::FrameReuse;
 use super::run::Run;
 use crate::Entry;
 use crate::failure::{Cause, Failure};
@@ -48,6 +49,7 @@ struct Schedule {
     /// By their first frame.
     runs: BTreeMap<usize, Arc<Run>>,
     history: ReadHistory,
+    reuse: FrameReuse,
 }
 
 impl Schedule {
@@ -119,7 +121,8 @@ impl Fetcher {
         let schedule = self.schedules.of(entry);
         let mut schedule = schedule.lock();
         let present = partial.present(entry)?;
-        let missing = Vec::from_iter(needed.iter().cloned().flatten().filter(|&it| !present[it]));
+        let mut missing =
+            Vec::from_iter(needed.iter().cloned().flatten().filter(|&it| !present[it]));
         if missing.is_empty() {
             return Ok(Vec::new());
         } else if self.resolver.is_offline() {
@@ -129,8 +132,19 @@ impl Fetcher {
         }
         let mut is_open = Vec::from_iter(present.iter().map(|is_present| !is_present));
         schedule.runs.values().for_each(|run| is_open[run.frames.clone()].fill(false));
+        let take_from_earlier_build = |frames: &[usize], is_open: &mut [bool], reuse: &mut _| {
+            let open = Vec::from_iter(frames.iter().copied().filter(|&frame| is_open[frame]));
+            let stored = self.reuse_frames(entry, reuse, &open);
+            stored.iter().for_each(|&frame| is_open[frame] = false);
+            stored
+        };
+        let reused = take_from_earlier_build(&missing, &mut is_open, &mut schedule.reuse);
+        missing.retain(|frame| reused.binary_search(frame).is_err());
+        if missing.is_empty() {
+            return Ok(Vec::new());
+        }
         let plan = Plan { table: &partial.table, is_open: &is_open, missing: &missing };
-        let (wanted, lane) = match demand {
+        let (mut wanted, lane) = match demand {
             Demand::Read(file) => {
                 let link = self.resolver.link(&entry.summary().source);
                 let (file, worth) = (
@@ -142,6 +156,11 @@ impl Fetcher {
             }
             Demand::Exact | Demand::Background => (missing.clone(), Lane::Background),
         };
+        let ahead =
+            Vec::from_iter(wanted.iter().copied().filter(|it| missing.binary_search(it).is_err()));
+        take_from_earlier_build(&ahead, &mut is_open, &mut schedule.reuse);
+        wanted.retain(|&frame| is_open[frame]);
+        let plan = Plan { table: &partial.table, is_open: &is_open, missing: &missing };
         for frames in plan.requests(wanted) {
             let run = Arc::new(Run::new(frames, lane));
             schedule.runs.insert(run.frames.start, run.clone());

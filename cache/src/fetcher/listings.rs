@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Fetcher;
 use crate::disk::{ListedAs, StoredListing};
 use crate::resolver::{Beside, Candidate};
-use crate::{Listing, Listings, Wanted};
+use crate::{Listing, Listings};
 
 impl Fetcher {
     /// Keeps an offer's info in the background, with its listing if it has one.
@@ -60,11 +60,5 @@ impl Candidate {
     pub(super) fn to_stored(&self, tree: Option<ListedAs>) -> StoredListing {
         let (info, source) = (self.info().clone(), self.from.name().to_owned());
         StoredListing { info, grounds: self.grounds, source, tree }
-    }
-}
-
-impl Wanted {
-    pub(super) fn is_listed_by(&self, listing: &Listing) -> bool {
-        listing.info.path == self.path && self.nar_hash.is_none_or(|it| it == listing.info.nar_hash)
     }
 }

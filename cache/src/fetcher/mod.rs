@@ -10,6 +10,7 @@ mod listings;
 mod paths;
 mod read_pattern;
 mod reading;
+mod reuse;
 mod run;
 mod transfer;
 mod write_through;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use narfs_store_client::Backoff;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
@@ -25,6 +27,7 @@ use crate::CacheOptions;
 use crate::blocking::blocking;
 use crate::failure::Failure;
 use crate::local::LocalStore;
+use crate::policy::reuse::GuessRecord;
 use crate::resolver::Resolver;
 use crate::scheduler::Scheduler;
 use crate::stats::Stats;
@@ -47,6 +50,7 @@ pub struct Fetcher {
     expected: Expected,
     schedules: Schedules,
     pattern: ReadPattern,
+    guess_record: Mutex<GuessRecord>,
     /// A large listing takes several times its size while it is decoded.
     listing_decoders: Semaphore,
     write_throughs: WriteThroughs,
@@ -72,6 +76,7 @@ impl Fetcher {
             expected: Expected::default(),
             schedules: Schedules::default(),
             pattern: ReadPattern::default(),
+            guess_record: Mutex::default(),
             listing_decoders: Semaphore::new(2),
             write_throughs: WriteThroughs::new(options.secret_key.clone()),
             unfinished: TaskTracker::new(),

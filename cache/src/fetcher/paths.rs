@@ -30,7 +30,7 @@ impl Fetcher {
             found => (found, None),
         });
         let (found, listing) = stored.await;
-        if let Some(listing) = listing.filter(|listing| wanted.is_listed_by(listing)) {
+        if let Some(listing) = listing.filter(|listing| wanted.is_described_by(&listing.info)) {
             return Ok(View::Listing(listing));
         }
         let local_failure = match found {
@@ -68,7 +68,12 @@ impl Fetcher {
                 return Ok(View::Listing(listing));
             }
             self.look_ahead(info, if wanted.in_part { Beside::Tree } else { Beside::Nothing });
+            if let Some(entry) = self.mend_earlier_build(&candidate, &search, wanted, urgency).await
+            {
+                return Ok(View::Entry(entry));
+            }
             match self.fetch_from(&candidate, &search, wanted, urgency).await {
+                Err(TransferError::Abandoned) => return Err(Failure::Abandoned),
                 Ok(entry) => return Ok(View::Entry(entry)),
                 Err(TransferError::Source(error)) => search.reject(&candidate, error),
                 Err(TransferError::Disk(error)) => return Err(self.local.cause(error).into()),
@@ -76,6 +81,9 @@ impl Fetcher {
             }
         }
         Err(match search.failure().and(local_failure.into_causes()) {
+            Failure::Absent if wanted.nar_hash.is_some() && self.resolver.is_offline() => {
+                Cause::InUseButOffline.into()
+            }
             Failure::Absent if wanted.nar_hash.is_some() => Cause::InUseButGone.into(),
             failure => failure,
         })
@@ -123,6 +131,27 @@ impl Fetcher {
         if present.iter().filter(|it| **it).count() * SPARSEST_COMPLETED < present.len() {
             return Err(FrameError::NeedsWholeNar);
         }
+        self.complete(entry).await
+    }
+
+    /// Makes a whole entry from a published cache, and fetches only the frames that differ from an
+    /// earlier build. `None` if there is none, or that does not work.
+    async fn mend_earlier_build(
+        self: &Arc<Self>,
+        candidate: &Arc<Candidate>,
+        search: &Search,
+        wanted: &Wanted,
+        urgency: &Urgency,
+    ) -> Option<Arc<Entry>> {
+        let offered =
+            candidate.published().filter(|_| !wanted.in_part).map(|_| candidate.clone())?;
+        self.local.run(move |local| local.other_builds(offered.info()).pop().map(drop)).await?;
+        let in_part = Wanted { in_part: true, in_background: true, ..wanted.clone() };
+        let entry = self.fetch_from(candidate, search, &in_part, urgency).await.ok()?;
+        self.complete(&entry).await.ok().map(|()| entry)
+    }
+
+    async fn complete(self: &Arc<Self>, entry: &Arc<Entry>) -> Result<(), FrameError> {
         self.ensure_frames(entry, vec![0..u64::MAX; 1], Demand::Exact).await?;
         let entry = entry.clone();
         Ok(self.run(move |fetcher| fetcher.check_completed(&entry)).await?)

@@ -28,7 +28,9 @@ pub enum TransferError {
     Overtaken,
     /// It is slow, and has to wait for a place in the slow lane.
     Requeued,
-    /// It was told to stop. [`Transfer::supervise`] turns this into one of the two above.
+    /// Nobody waits for it, and it is no longer wanted.
+    Abandoned,
+    /// It was told to stop. [`Transfer::supervise`] turns this into one of the three above.
     Stopped,
 }
 
@@ -64,6 +66,8 @@ pub struct Transfer {
     pub received: Meter,
     /// The bytes that were taken from the stream, which are far more if they compress well.
     pub taken: Meter,
+    /// The bytes of guesses that were checked in its place.
+    pub checked: Meter,
     stop: CancellationToken,
 }
 
@@ -72,10 +76,24 @@ impl Transfer {
         Self {
             received: candidate.from.meter.part(),
             taken: Meter::default(),
+            checked: Meter::default(),
             stop: CancellationToken::new(),
             candidate: candidate.clone(),
             permit,
         }
+    }
+
+    /// The same transfer, but one that can also be stopped alone.
+    pub fn branch(&self) -> Self {
+        Self { stop: self.stop.child_token(), ..self.clone() }
+    }
+
+    pub fn stop(&self) {
+        self.stop.cancel();
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stop.is_cancelled()
     }
 
     /// Every wait for the source goes through here.
@@ -107,6 +125,7 @@ impl Transfer {
             biased;
             result = &mut work => return result,
             verdict = self.until_too_slow(search, lane, timeout) => verdict,
+            () = self.permit.abandoned() => TransferError::Abandoned,
         };
         self.stop.cancel();
         work.await.map_err(|error| if let TransferError::Stopped = error { verdict } else { error })
@@ -118,7 +137,7 @@ impl Transfer {
         lane: Lane,
         timeout: Duration,
     ) -> TransferError {
-        let moved = || self.received.get().max(self.taken.get());
+        let moved = || self.received.get().max(self.taken.get()) + self.checked.get();
         let (mut pace, mut pauses_seen) = (Pace::new(timeout, Instant::now(), 0), 0);
         let mut is_in_slow_lane = lane == Lane::Slow;
         loop {

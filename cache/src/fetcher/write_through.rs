@@ -94,16 +94,19 @@ impl Fetcher {
         let entry = self.fetch(wanted).await.map_err(StoreError::permanent)?;
         let mut info = entry.info().clone();
         // Neither our key nor a trusted store may vouch for what nobody has checked.
-        match (entry.summary().grounds, &self.write_throughs.secret_key) {
-            (Grounds::Unchecked, _) if near.is_trusted() => {
-                return Err(StoreError::permanent("it is unchecked, and that store is trusted"));
-            }
-            (Grounds::Unchecked, _) | (_, None) => {}
-            (_, Some(key)) => info.sign(key),
+        let is_unchecked = entry.summary().grounds == Grounds::Unchecked;
+        if is_unchecked && near.is_trusted() {
+            return Err(StoreError::permanent("it is unchecked, and that store is trusted"));
         }
+        let key = self.write_throughs.secret_key.as_ref().filter(|_| !is_unchecked);
+        key.iter().for_each(|key| info.sign(key));
         let size = info.nar_size;
         loop {
-            match writer.add(&info, entry.clone()).await {
+            let written = match key {
+                Some(key) => writer.add_indexed(&info, entry.clone(), key),
+                None => writer.add(&info, entry.clone()),
+            };
+            match written.await {
                 Err(error)
                     if error.shortage() == Some(Shortage::Space)
                         && self.local.run(move |local| local.make_room_if_full(size)).await => {}

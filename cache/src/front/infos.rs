@@ -31,7 +31,7 @@ impl Cache {
     /// need not ask. Its tree follows in the background, and its NAR only if that is its proof.
     pub async fn check(&self, path: &StorePath) -> Result<(), FetchError> {
         let hash = path.hash();
-        let refusals = match self.local.run(move |local| local.trusted_info(hash)).await {
+        let refusals = match self.known_info(hash).await {
             Ok(info) => return named(path, info).map(drop),
             Err(refusals) => refusals,
         };
@@ -64,9 +64,19 @@ impl Cache {
         if let Some(info) = self.local.peek_info(hash) {
             return Ok(info);
         }
-        match self.local.run(move |local| local.trusted_info(hash)).await {
+        match self.known_info(hash).await {
             Ok(info) => Ok(info),
             Err(refusals) => self.ask_sources(hash, path, refusals).await,
+        }
+    }
+
+    /// The info from the folder or the bundle. Otherwise, the cause for each entry that was refused.
+    async fn known_info(&self, hash: StorePathHash) -> Result<PathInfo, Vec<Cause>> {
+        match self.local.run(move |local| local.trusted_info(hash)).await {
+            Err(refusals) => {
+                self.bundle.get().await.and_then(|it| it.info(hash).cloned()).ok_or(refusals)
+            }
+            found => found,
         }
     }
 

@@ -1,9 +1,11 @@
-//! The public face of the parts. It holds no state, and makes no decision, of its own.
+//! The public face of the parts. It passes each call to them, and joins their answers.
 
+mod bundles;
 mod closure;
 mod folder;
 mod infos;
 mod reading;
+mod replay;
 mod views;
 
 use std::sync::Arc;
@@ -12,6 +14,9 @@ use std::time::Duration;
 use narfs_store_client::{Source, Store};
 use narfs_types::{NarHash, StorePath};
 use rustix::process::{Resource, getrlimit};
+
+use bundles::BundleSlot;
+use replay::ReachedPaths;
 
 use crate::disk::Folder;
 use crate::fetcher::Fetcher;
@@ -31,6 +36,8 @@ pub struct Cache {
     resolver: Arc<Resolver>,
     fetcher: Arc<Fetcher>,
     stats: Arc<Stats>,
+    bundle: Arc<BundleSlot>,
+    reached: Arc<ReachedPaths>,
     /// What this handle asks for beside each info.
     beside_infos: Beside,
 }
@@ -63,6 +70,8 @@ impl Cache {
             resolver,
             fetcher,
             stats,
+            bundle: Arc::default(),
+            reached: Arc::default(),
             beside_infos: Beside::Nothing,
         })
     }
@@ -102,7 +111,8 @@ impl Cache {
         let sources = self.resolver.statuses();
         Status {
             cache_limit: self.options.size_limit,
-            bytes_downloaded: sources.iter().map(|source| source.bytes_downloaded).sum(),
+            bytes_downloaded: sources.iter().map(|source| source.bytes_downloaded).sum::<u64>()
+                + self.bundle.meter.get(),
             sources,
             ..self.stats.snapshot()
         }

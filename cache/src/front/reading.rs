@@ -6,15 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use narfs_types::StorePath;
 
-use crate::resolver::Beside;
-use crate::{Cache, Entry, FetchError, Profile, Wanted};
+use crate::{Cache, Entry, FetchError};
 
 const CHUNK_LEN: u64 = 256 << 10;
-/// Answers beyond this many would be forgotten before their turn.
-const MAX_ASKED_AHEAD: usize = 4096;
-const PARALLEL_PROBES: usize = 16;
 
 impl Cache {
     /// Bytes of an entry's NAR. Missing frames are fetched, and so is the same build if it is damaged.
@@ -47,41 +42,5 @@ impl Cache {
             Ok((!chunk.is_empty()).then(|| (chunk, (fetcher, entry, offset + CHUNK_LEN))))
         });
         chunks.fuse().boxed()
-    }
-
-    /// Fetches what a profile lists, in its order and in parallel, yielding to callers who wait.
-    ///
-    /// `report` is told how each path went.
-    pub async fn replay(
-        &self,
-        profile: &Profile,
-        mut report: impl FnMut(&StorePath, Result<(), FetchError>),
-    ) {
-        self.fetcher.expect(profile.paths());
-        self.fetcher.ask_ahead(profile.paths().take(MAX_ASKED_AHEAD), Beside::Index);
-        self.fetcher.ask_ahead(profile.probed().take(MAX_ASKED_AHEAD), Beside::Tree);
-        let fetch = |number| async move {
-            let (path, ranges) = profile.reads_of(number);
-            (path, self.fetcher.prefetch_ranges(path, ranges).await)
-        };
-        let mut fetches = stream::iter(0..profile.paths().count())
-            .map(fetch)
-            .buffer_unordered(self.useful_parallelism());
-        let read = async {
-            while let Some((path, fetched)) = fetches.next().await {
-                report(path, fetched);
-            }
-        };
-        tokio::join!(read, self.clone().probe(profile.probed().cloned().collect()));
-    }
-
-    async fn probe(self, paths: Vec<StorePath>) {
-        let probe = |path: StorePath| {
-            let cache = self.clone();
-            let wanted = Wanted { in_background: true, in_part: true, ..path.into() };
-            // A path that the job does look into reports its own failure.
-            async move { drop(cache.look_up(wanted).await) }
-        };
-        stream::iter(paths).for_each_concurrent(PARALLEL_PROBES, probe).await;
     }
 }

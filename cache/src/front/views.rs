@@ -7,10 +7,19 @@ use crate::resolver::Beside;
 use crate::{Cache, Entry, FetchError, TreeDigest, View, Wanted};
 
 impl Cache {
-    /// The entry of a path, or else its listing if that spares a download.
+    /// The entry of a path, or else the bundle's view of it, or its listing if that spares a download.
     pub async fn look_up(&self, wanted: Wanted) -> Result<View, FetchError> {
-        let is_waited_for = !wanted.in_background;
-        let view = self.fetcher.look_up(wanted).await?;
+        let (is_waited_for, path) = (!wanted.in_background, wanted.path.clone());
+        if is_waited_for {
+            self.note_reached([path.clone()]);
+        }
+        let view = match self.look_in_bundle(&wanted).await {
+            Some(view) => view,
+            None => match self.fetcher.look_up(wanted).await {
+                Ok(view) => view,
+                Err(error) => return Err(self.doubt_absence(&path, error).await),
+            },
+        };
         if let View::Listing(listing) = &view
             && is_waited_for
         {
@@ -21,16 +30,20 @@ impl Cache {
 
     /// The same, if either is open already. Never waits.
     pub fn peek_view(&self, path: &StorePath, nar_hash: NarHash) -> Option<View> {
-        self.peek(path, Some(nar_hash)).map(View::Entry).or_else(|| {
-            let listing = self.local.peek_listing(path.hash());
-            listing.filter(|it| it.info.nar_hash == nar_hash).map(View::Listing)
-        })
+        let unverified = || self.peek_unverified(path).filter(|it| it.info().nar_hash == nar_hash);
+        self.peek(path, Some(nar_hash)).map(View::Entry).or_else(unverified)
     }
 
     /// The same, for whichever build is open.
     pub fn peek_any_view(&self, path: &StorePath) -> Option<View> {
-        let listing = || self.local.peek_listing(path.hash()).map(View::Listing);
-        self.local.peek(path, None).map(View::Entry).or_else(listing)
+        self.local.peek(path, None).map(View::Entry).or_else(|| self.peek_unverified(path))
+    }
+
+    fn peek_unverified(&self, path: &StorePath) -> Option<View> {
+        let bundled = self.bundle.peek().and_then(|bundle| bundle.peek(path.hash()));
+        bundled
+            .map(View::Bundled)
+            .or_else(|| self.local.peek_listing(path.hash()).map(View::Listing))
     }
 
     /// Whether an entry has the tree that was shown before it arrived. Blocks.
@@ -51,7 +64,14 @@ impl Cache {
 
     /// Asks the sources, all at once, about paths that a program is likely to look into.
     pub fn expect_lookups(&self, paths: &[StorePath]) {
-        self.fetcher.ask_ahead(paths.iter(), Beside::Tree);
+        let (cache, mut paths) = (self.clone(), paths.to_vec());
+        self.note_reached(paths.clone());
+        tokio::spawn(async move {
+            if let Some(bundle) = cache.bundle.get().await {
+                paths.retain(|path| bundle.info(path.hash()).is_none());
+            }
+            cache.fetcher.ask_ahead(paths.iter(), Beside::Tree);
+        });
     }
 
     /// Whether the folder has an entry or a listing under the path's hash. Blocks.

@@ -4,6 +4,7 @@
 
 mod inventory;
 mod listings;
+mod namesakes;
 mod notes;
 mod open_entries;
 mod space;
@@ -31,6 +32,7 @@ use crate::trust::judge_entry;
 use crate::{CacheOptions, Entry, Wanted};
 use inventory::Judged;
 use listings::OpenListings;
+use namesakes::Namesakes;
 use notes::{Note, Notes};
 use open_entries::OpenEntries;
 use space::Bound;
@@ -49,6 +51,7 @@ pub struct LocalStore {
     uses: Mutex<Uses>,
     bound: Bound,
     judged: Judged,
+    namesakes: Namesakes,
     notes: Notes,
     /// Damaged entries in a folder that cannot be written to.
     damaged: Mutex<HashSet<StorePathHash>>,
@@ -82,6 +85,7 @@ impl LocalStore {
             uses: Mutex::default(),
             bound: Bound::new(options.size_limit),
             judged: Judged::default(),
+            namesakes: Namesakes::default(),
             damaged: Mutex::default(),
             on_change: OnceLock::new(),
         })

@@ -70,6 +70,7 @@ impl LocalStore {
             Err(error) => return self.folder().restore_after(error).map(|()| false),
         };
         self.folder().note_first_entry();
+        self.note_name(&entry.info().path);
         self.discard_listing(entry.info().path.hash());
         self.enforce_bound(total, Some(entry.info().path.hash()))?;
         self.changed();

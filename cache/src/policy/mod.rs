@@ -7,3 +7,5 @@ pub mod link;
 pub mod listings;
 pub mod pace;
 pub mod read_ahead;
+pub mod reuse;
+pub mod updates;

@@ -55,6 +55,34 @@ impl Profile {
         read().map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", file.display())))
     }
 
+    /// The profile of these reads. Those of `paths` that have none count as probed.
+    pub(crate) fn of<'a>(
+        reads: impl Iterator<Item = (&'a StorePath, Range<u64>)>,
+        paths: impl Iterator<Item = &'a StorePath>,
+    ) -> Self {
+        let (mut profile, mut places) = (Self::default(), HashMap::new());
+        reads.for_each(|(path, bytes)| profile.add(&mut places, path, [bytes]));
+        profile.probed = paths.filter(|path| !places.contains_key(path)).cloned().collect();
+        profile
+    }
+
+    /// `places` has the number of each path so far.
+    fn add(
+        &mut self,
+        places: &mut HashMap<StorePath, usize>,
+        path: &StorePath,
+        reads: impl IntoIterator<Item = Range<u64>>,
+    ) {
+        let place = *places.entry(path.clone()).or_insert_with(|| {
+            self.paths.push((path.clone(), Runs::default()));
+            self.paths.len() - 1
+        });
+        for bytes in reads {
+            let new = self.paths[place].1.insert(bytes);
+            self.reads.extend(new.into_iter().map(|bytes| (place, bytes)));
+        }
+    }
+
     /// The paths, in order of first touch.
     pub fn paths(&self) -> impl Iterator<Item = &StorePath> {
         self.paths.iter().map(|(path, _)| path)
@@ -127,17 +155,10 @@ impl FromStr for Profile {
                 continue;
             };
             let path: StorePath = path.parse().map_err(|error| invalid(number, &error))?;
-            let place = *places.entry(path.clone()).or_insert_with(|| {
-                profile.paths.push((path, Runs::default()));
-                profile.paths.len() - 1
-            });
             let pieces = parse_runs(words, PIECE_LEN)
                 .ok_or_else(|| invalid(number, &"expected numbers of pieces, as in `0 4-6`"))?;
             let pages = noted(PAGES_NOTE).and_then(|runs| parse_runs(runs.split(','), PAGE_LEN));
-            for bytes in pages.unwrap_or(pieces) {
-                let new = profile.paths[place].1.insert(bytes);
-                profile.reads.extend(new.into_iter().map(|bytes| (place, bytes)));
-            }
+            profile.add(&mut places, &path, pages.unwrap_or(pieces));
         }
         // A path counts once, as the most that was done with it.
         let mut seen: HashSet<_> = places.into_keys().collect();

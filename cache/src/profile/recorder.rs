@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use narfs_types::StorePath;
 use parking_lot::Mutex;
@@ -15,8 +16,9 @@ use super::{ABSENT_NOTE, HEADER, PAGE_LEN, PAGES_NOTE, PIECE_LEN, PROBED_NOTE, P
 const MAX_RUNS_IN_A_LINE: usize = 16;
 
 /// Writes a [`Profile`]. The file is whole after every touch, so no ending can lose any of it.
-#[derive(Debug)]
-pub struct Recorder(Mutex<Log>);
+/// Clones write to the same file.
+#[derive(Debug, Clone)]
+pub struct Recorder(Arc<Mutex<Log>>);
 
 #[derive(Debug)]
 struct Log {
@@ -55,7 +57,7 @@ impl Recorder {
         let noted = probed.chain(absent.into_iter().map(|path| (ABSENT_NOTE, path))).collect();
         let file = File::options().write(true).open(file)?;
         let (len, seen) = (file.metadata()?.len(), paths.into_iter().collect());
-        Ok(Self(Mutex::new(Log { file, len, seen, noted, last: None, has_failed: false })))
+        Ok(Self(Mutex::new(Log { file, len, seen, noted, last: None, has_failed: false }).into()))
     }
 
     /// Whether a [`touch`](Self::touch) is sure to add nothing. Never waits.

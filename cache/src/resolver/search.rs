@@ -55,7 +55,7 @@ pub struct Search {
 
 impl Search {
     /// A guess is worth neither a second round nor a source that is down.
-    pub(super) fn for_a_guess(mut self) -> Self {
+    pub fn for_a_guess(mut self) -> Self {
         self.pending.retain(|route| !self.resolver.tracked(&route.source).is_demoted());
         self.pauses.clear();
         self

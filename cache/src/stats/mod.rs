@@ -93,8 +93,9 @@ impl Stats {
 
     /// Makes the error that a caller gets. Unless the path is absent, this logs its one line.
     pub fn report(&self, path: impl ToString, failure: Failure) -> FetchError {
+        let is_news = matches!(failure, Failure::Failed(_));
         let error = failure.into_error(path);
-        if let FetchError::Failed { .. } = error {
+        if is_news {
             let message = error.to_string().replace(char::is_control, " ");
             tracing::error!("{message}");
             let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();

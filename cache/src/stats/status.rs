@@ -16,6 +16,8 @@ pub struct Status {
     pub downloads_saved_by_listings: u64,
     /// The bytes that those downloads would have taken.
     pub bytes_saved_by_listings: u64,
+    /// The bytes that were not downloaded, since an earlier build in the cache gave them.
+    pub bytes_saved_by_reuse: u64,
     /// The disk space that the entries take.
     pub cache_bytes: u64,
     /// The bound on that.

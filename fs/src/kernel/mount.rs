@@ -43,6 +43,13 @@ impl MountPoint {
         Ok(Self { path: point, source: "narfs".into() })
     }
 
+    /// Takes a folder that the caller has just made, and so has no mount on it.
+    ///
+    /// The mount table may still list a hidden mount under the same name.
+    pub fn new_folder(path: &Path) -> Self {
+        Self { path: path.to_owned(), source: "narfs".into() }
+    }
+
     /// Sets what the mount table shows as the source. Every user can read that.
     pub fn with_source(self, source: String) -> Self {
         Self { source, ..self }

@@ -66,7 +66,7 @@ impl InodeTree {
         let Build { path, nar_hash, .. } = &slot.build;
         self.refuse_if_refuted(&slot)?;
         let mut view = None;
-        if slot.unconfirmed_tree().is_some() && *question != Question::Contents {
+        if slot.unconfirmed_tree().is_some() {
             let found = self.cache.look_up(in_part(path.clone(), Some(*nar_hash))).await;
             view = Some(found.map_err(|error| self.fail(error))?);
         }
@@ -77,6 +77,15 @@ impl InodeTree {
         };
         self.admit(&slot, &view).await?;
         Ok(OpenNode { slot, view, number })
+    }
+
+    /// The entry of a slot's path, for bytes that its view lacks.
+    pub(super) async fn open_entry(
+        self: &Arc<Self>,
+        slot: &Arc<Slot>,
+    ) -> Result<Arc<Entry>, Errno> {
+        let entry = self.entry_of(&slot.build.path, slot.build.nar_hash).await?;
+        self.admit(slot, &View::Entry(entry.clone())).await.map(|()| entry)
     }
 
     async fn entry_of(&self, path: &StorePath, nar_hash: NarHash) -> Result<Arc<Entry>, Errno> {

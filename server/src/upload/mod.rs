@@ -184,7 +184,12 @@ impl Uploader {
         let (writer, nar) = (self.writer()?, Arc::new(nar));
         loop {
             let nar = nar.clone();
-            match if replace { writer.replace(info, nar) } else { writer.add(info, nar) }.await {
+            let written = match &self.cache.options().secret_key {
+                _ if replace => writer.replace(info, nar),
+                Some(key) => writer.add_indexed(info, nar, key),
+                None => writer.add(info, nar),
+            };
+            match written.await {
                 Ok(()) => break,
                 // The store may share its disk with the cache.
                 Err(error)

@@ -55,6 +55,7 @@ pub fn run(args: Args) -> Result<()> {
         has_metrics: args.metrics.is_some(),
         log_file: args.log_file.clone().or_else(default_log),
         display: None,
+        names_roots: false,
     };
     match process::role() {
         Role::Worker => service::work(&args.store, &services, Default::default()),
@@ -77,11 +78,10 @@ fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()
     let settings = service::check_settings(&args.store, services)?;
     let point =
         MountPoint::claim(&args.mountpoint)?.with_source(narfs_config::redact(&args.fsname));
-    let own_files =
-        [&args.socket, &args.log_file].into_iter().flatten().chain(services.profiles.files());
+    let own_files = [&args.socket, &args.log_file].into_iter().flatten().map(PathBuf::as_path);
     preflight::refuse_hidden_files(
         point.path(),
-        settings.files().chain(own_files.map(PathBuf::as_path)),
+        settings.files().chain(own_files).chain(services.profiles.files()),
     )?;
     let (socket, _socket_file) =
         args.socket.as_deref().map(narfs_server::listen).transpose()?.unzip();

@@ -67,6 +67,7 @@ pub fn start(flags: &Flags, job: impl FnOnce(&Environment) -> Job) -> Result<()>
         server: flags.overlay.as_ref().map(|_| Default::default()),
         has_metrics: false,
         log_file: flags.log_file.clone(),
+        names_roots: !flags.paths.is_empty() || !flags.packages.is_empty(),
         // The command gives its helpers the terminal as stdout.
         display: Some(match std::io::stdout().is_terminal() {
             true => WaitDisplay::Terminal,

@@ -55,7 +55,7 @@ fn mount(flags: &Flags, overlay: Option<Overlay>) -> Result<&'static Path> {
 
     let sandbox = Sandbox::enter(overlay)?;
     let lazy_store = sandbox.lazy_store();
-    let (_, connection) = MountPoint::claim(lazy_store)?.mount(true)?;
+    let (_, connection) = MountPoint::new_folder(lazy_store).mount(true)?;
     let socket = lock.as_ref().map(|_| narfs_server::listen(Path::new(SOCKET))).transpose()?;
     let descriptors =
         socket.iter().map(|(listener, _)| listener.as_fd()).chain(lock.iter().map(AsFd::as_fd));

@@ -43,6 +43,10 @@ impl Frame {
 }
 
 impl FrameTable {
+    /// What narfs puts in a frame. Less would fetch fewer unread bytes, but compress worse. This
+    /// gives files about 8 % larger than a single frame does.
+    pub const USUAL_FRAME_LEN: u32 = 256 << 10;
+
     /// A table with no frames yet. Each frame but the last must hold `frame_len` bytes.
     pub fn new(frame_len: u32, nar_size: u64) -> Self {
         Self { frame_len, nar_size, frames: Vec::new() }

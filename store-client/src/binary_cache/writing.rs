@@ -4,11 +4,13 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use narfs_nar::IndexBuilder;
-use narfs_types::{HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, Signature, StorePath};
+use narfs_nar::{Index, IndexBuilder};
+use narfs_types::{
+    HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, SecretKey, Signature, StorePath,
+};
 use tokio::task::spawn_blocking;
 
-use super::{BinaryCache, CACHE_INFO, Compression, SignedIndex};
+use super::{BinaryCache, CACHE_INFO, Compression, Frame, FrameTable, SignedIndex};
 use crate::files::Files;
 use crate::{NarFile, StoreError, Writer, nar_chunks};
 
@@ -71,6 +73,24 @@ impl BinaryCache {
         Ok(narinfo)
     }
 
+    /// Stores a NAR of frames with its signed index and its listing, and gives the narinfo to put.
+    pub async fn put_frames(
+        &self,
+        info: &PathInfo,
+        nar: StagedNar,
+        table: FrameTable,
+        tree: &Index,
+        key: &SecretKey,
+    ) -> Result<NarInfo, StoreError> {
+        let (signed_info, signed_tree, key) = (info.clone(), tree.clone(), key.clone());
+        let index =
+            spawn_blocking(move || SignedIndex::new(&signed_info, &table, &signed_tree, &key));
+        let mut narinfo = self.put_nar(info, nar, Compression::Zstd).await?;
+        let (index, listing) = (index.await??, self.put_listing(info.path.hash(), tree));
+        tokio::try_join!(self.put_index(&mut narinfo, &index), listing)?;
+        Ok(narinfo)
+    }
+
     /// Stores a narinfo atomically, which makes its path visible.
     pub async fn put_narinfo(&self, narinfo: &NarInfo) -> Result<(), StoreError> {
         self.put_file(
@@ -101,6 +121,18 @@ impl BinaryCache {
         }
     }
 
+    async fn has_index_of(&self, info: &PathInfo) -> Result<bool, StoreError> {
+        Ok(self.same_build(info).await?.as_ref().and_then(SignedIndex::url_in).is_some())
+    }
+
+    async fn finish_path(&self, mut narinfo: NarInfo) -> Result<(), StoreError> {
+        // Other readers may trust only the keys that signed the earlier narinfo.
+        if let Some(earlier) = self.same_build(&narinfo.info).await? {
+            narinfo.info.signatures.extend(earlier.info.signatures);
+        }
+        self.put_narinfo(&narinfo).await
+    }
+
     async fn set_up(&self) -> Result<(), StoreError> {
         if self.is_blank().await? {
             self.put_file(CACHE_INFO, format!("StoreDir: {STORE_DIR}\n").as_bytes()).await?;
@@ -117,7 +149,7 @@ impl Writer for BinaryCache {
     }
 
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
-        if self.same_build(info).await?.as_ref().and_then(SignedIndex::url_in).is_some() {
+        if self.has_index_of(info).await? {
             // The index describes the existing NAR file, so that file must stay.
             return self.add_signatures(&info.path, &info.signatures).await;
         }
@@ -140,15 +172,38 @@ impl Writer for BinaryCache {
             io::Result::Ok((staged, tree.finish()))
         });
         let (staged, tree) = staged.await??;
-        let mut narinfo = self.put_nar(info, staged, compression).await?;
+        let narinfo = self.put_nar(info, staged, compression).await?;
         if let Ok(tree) = tree {
             self.put_listing(info.path.hash(), &tree).await?;
         }
-        // Other readers may trust only the keys that signed the earlier narinfo.
-        if let Some(earlier) = self.same_build(info).await? {
-            narinfo.info.signatures.extend(earlier.info.signatures);
+        self.finish_path(narinfo).await
+    }
+
+    async fn add_indexed(
+        &self,
+        info: &PathInfo,
+        nar: Arc<dyn NarFile>,
+        key: &SecretKey,
+    ) -> Result<(), StoreError> {
+        // Frames are zstd, so a store that was told to write another compression gets none.
+        if self.compression.0 != Compression::Zstd || self.has_index_of(info).await? {
+            return self.add(info, nar).await;
         }
-        self.put_narinfo(&narinfo).await
+        let (files, nar_size) = (self.files.clone(), info.nar_size);
+        let staged = spawn_blocking(move || {
+            let (mut staged, mut tree) = (StagedNar::create(&*files)?, IndexBuilder::default());
+            let mut table = FrameTable::new(FrameTable::USUAL_FRAME_LEN, nar_size);
+            for start in (0..nar_size).step_by(FrameTable::USUAL_FRAME_LEN as usize) {
+                let content = nar.read_at(start, FrameTable::USUAL_FRAME_LEN as usize)?;
+                let frame = Frame::new(&content)?;
+                tree.push(&content)?;
+                table.push(&frame);
+                staged.write_all(&frame.compressed)?;
+            }
+            io::Result::Ok((staged, table, tree.finish()?))
+        });
+        let (staged, table, tree) = staged.await??;
+        self.finish_path(self.put_frames(info, staged, table, &tree, key).await?).await
     }
 
     async fn add_signatures(

@@ -1,0 +1,40 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use narfs_cache::Profile;
+use narfs_config::format_size;
+
+use super::print_line;
+use super::progress::Progress;
+use crate::flags::StoreFlags;
+use crate::open::{self, PrivateDir};
+use crate::output::write_whole;
+use crate::process::block_on;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// What `--record` wrote of the job
+    #[arg(long, value_name = "FILE")]
+    profile: PathBuf,
+    /// The file to write; with --secret-key it is signed, which it needs to be used from a URL
+    #[arg(long, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (settings, profile) = (args.store.settings()?, Profile::read(&args.profile)?);
+    let private_dir = PrivateDir::for_cache_of(&settings)?;
+    let size = write_whole(&args.output, |output| {
+        block_on(async {
+            let cache = open::cache(&settings, private_dir.path())?;
+            let progress = Progress::start(&cache);
+            let written = cache.write_bundle(&profile, output).await;
+            progress.clear().await;
+            cache.close().await;
+            written.context("no bundle was written")
+        })
+    })?;
+    print_line(format_args!("bundled: {} paths, {}", size.paths, format_size(size.bytes)))
+}
