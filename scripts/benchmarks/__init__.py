@@ -13,6 +13,7 @@ from . import (
     jobs,
     listings,
     published,
+    repeated,
     server,
     warm,
 )
@@ -29,5 +30,7 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "jobs": jobs.measure,
     "publish": published.measure_writing,
     "published": published.measure_reading,
+    "bundles": repeated.measure_bundles,
+    "updates": repeated.measure_updates,
     "growth": growth.measure,
 }

@@ -4,6 +4,7 @@ mod support;
 
 mod bad_daemons;
 mod binary_caches;
+mod bundles;
 mod cache;
 mod ci_caches;
 mod composition;
@@ -33,6 +34,7 @@ mod profiles;
 mod protocol_client;
 mod publishing;
 mod range_requests;
+mod rebuilds;
 mod run;
 mod s3;
 mod semantics;

@@ -1,0 +1,195 @@
+//! These tests cover `narfs bundle` and `--bundle`.
+
+use crate::support::*;
+
+const LARGE: usize = 12 * MIB;
+
+/// A job runs one program, reads the middle of a large file, probes a path and misses another.
+struct Job {
+    lab: Lab,
+    listed: Listed,
+    script: String,
+    output: String,
+}
+
+impl Job {
+    fn record(lab: &Lab) -> Option<Self> {
+        let large = Tree::dir([("large", Tree::file(noise(7, LARGE)))]);
+        let listed = Listed::holding(
+            lab,
+            &[package_of("probed"), package_of("tool"), large, package_of("unused")],
+        )?;
+        let [probed, tool, large, unused] = [0, 1, 2, 3].map(|number| &listed.paths[number]);
+        let script = format!(
+            "--path {probed} --path {tool} --path {unused} -- bash -ec 'tool; test ! -e {}
+               dd if={large}/large bs=1M skip=5 count=2 status=none | cksum'",
+            path_named("absent")
+        );
+        let output = lab.sh(&format!("narfs run {listed} --record profile {script}")).ok();
+        let key = &listed.key.secret_file;
+        lab.run(&format!("narfs bundle {listed} --profile profile --output unsigned")).ok();
+        lab.run(&format!(
+            "narfs bundle {listed} --profile profile --output signed --secret-key {key}"
+        ))
+        .ok();
+        Some(Self { lab: lab.clone(), listed, script, output })
+    }
+
+    fn command(&self, flags: &str) -> std::process::Command {
+        let cache = self.lab.fresh("own");
+        self.lab.shell(&format!("narfs run --cache-dir {cache} {flags} {}", self.script))
+    }
+
+    /// Runs it on an empty cache, and returns the log.
+    #[track_caller]
+    fn run(&self, flags: &str) -> String {
+        let outcome = self.lab.finish(&mut self.command(flags));
+        assert_eq!(outcome.ok(), self.output);
+        outcome.stderr
+    }
+
+    fn bytes(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.lab.path(name)).unwrap()
+    }
+}
+
+#[test]
+fn the_job_runs_offline_from_the_bundle_alone_and_what_it_lacks_is_eio() {
+    let lab = need!(Lab::as_root());
+    let job = need!(Job::record(&lab));
+    let (key, large) = (&job.listed.key, &job.listed.paths[2]);
+    assert!(job.bytes("unsigned").len() < 4 * MIB);
+    assert_eq!(job.run(&format!("--offline {key} --bundle unsigned")), "");
+
+    let mount = lab.mount(&format!("--offline {key} --bundle unsigned --cache-dir empty"));
+    assert_eq!(mount.stat(format!("{large}/large")).unwrap().len(), LARGE as u64);
+    assert_eq!(mount.bytes(format!("{large}/large")), Err(Errno::IO));
+    assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
+    assert_eq!(mount.touch(path_named("never-asked-for")), Err(Errno::IO));
+    lab.mount(&format!("{} --bundle unsigned --cache-dir online", job.listed)).assert_reads(
+        format!("{large}/large"),
+        &noise(7, LARGE),
+        0..LARGE,
+    );
+}
+
+#[test]
+fn from_a_url_it_takes_one_request_and_the_job_starts_while_it_arrives() {
+    let lab = need!(Lab::as_root());
+    let job = need!(Job::record(&lab));
+    let (site, gate) = (FakeHttp::serving(&lab.path("")), Gate::default());
+    let (watcher, before) = (gate.watcher(), job.listed.server.requests(|_| true).len());
+    site.intercept(move |_, response| response.unfinished_until = Some(watcher.clone()));
+    let mut running =
+        lab.spawn(&mut job.command(&format!("{} --bundle {site}/signed", job.listed)));
+    wait_until("the job has begun", || running.stdout() == "tool\n");
+    gate.open();
+    assert_eq!(running.wait().ok(), job.output);
+    assert_eq!(site.requests(|_| true).len(), 1);
+    // An absence is not taken from a bundle while a source can be asked.
+    let absent = path_named("absent").hash().to_string();
+    let asked = job.listed.server.requests(|_| true).split_off(before);
+    assert!(
+        asked.iter().all(|it| it.target.contains(&absent) || it.target == "/nix-cache-info"),
+        "{asked:?}"
+    );
+}
+
+#[test]
+fn one_that_is_of_no_use_gets_one_warning_and_the_job_goes_on() {
+    let lab = need!(Lab::as_root());
+    let job = need!(Job::record(&lab));
+    let (site, whole) = (FakeHttp::serving(&lab.path("")), job.bytes("signed"));
+    let flipped = |at: usize| [&whole[..at], &[!whole[at]], &whole[at + 1..]].concat();
+    let stranger = Key::new(&lab, &job.listed.store.nix, "stranger-1").secret_file;
+    lab.run(&format!(
+        "narfs bundle {} --profile profile --output foreign --secret-key {stranger}",
+        job.listed
+    ))
+    .ok();
+    lab.write("cut", &whole[..whole.len() / 2]);
+    lab.write("damaged", flipped(whole.len() - 1000));
+    lab.write("bad-head", flipped(300));
+    lab.write("newer", [b"narfs-bundle-2", &whole[14..]].concat());
+    lab.write("empty", "");
+    for (name, cause) in [
+        ("unsigned", "not signed"),
+        ("foreign", "stranger-1"),
+        ("missing", "404"),
+        ("cut", "cut short"),
+        ("empty", "cut short"),
+        ("damaged", "wrong hash"),
+        ("bad-head", "wrong hash"),
+        ("newer", "upgrade narfs"),
+        ("profile", "no bundle"),
+    ] {
+        let log = job.run(&format!("{} --bundle {site}/{name}", job.listed));
+        assert_eq!(log.lines().count(), 1, "{log}");
+        assert_mentions(&log, &["WARN", name, cause]);
+    }
+    assert_mentions(&job.run(&format!("{} --bundle missing", job.listed)), &["No such file"]);
+    // A local bundle is judged by this user's keys, as a cache folder is.
+    lab.finish(&mut job.command("--offline --bundle unsigned"))
+        .fails(1, &["signed only by upstream-1"]);
+}
+
+#[test]
+fn the_same_inputs_give_the_same_file_from_every_kind_of_source() {
+    let lab = need!(Lab::as_root());
+    let job = need!(Job::record(&lab));
+    let Listed { cache, store, key, paths, .. } = &job.listed;
+    let (daemon, published) = (store.daemon(), BinaryCache::published(&lab, cache, key, paths));
+    for source in [format!("{daemon}?trusted=false"), published.to_string()] {
+        let flags = format!(
+            "--store {source} --secret-key {} --cache-dir {}",
+            key.secret_file,
+            lab.fresh("own")
+        );
+        lab.run(&format!("narfs bundle {flags} --profile profile --output again")).ok();
+        assert!(job.bytes("again") == job.bytes("signed"), "{source}");
+    }
+    let unchecked = format!("--store {cache} --no-check-sigs --cache-dir unchecked");
+    let stranger = Key::new(&lab, &store.nix, "stranger-1").secret_file;
+    lab.run(&format!(
+        "narfs bundle {unchecked} --secret-key {stranger} --profile profile --output again"
+    ))
+    .fails(1, &["without a check"]);
+    assert!(job.bytes("again") == job.bytes("signed"));
+}
+
+#[test]
+fn its_bytes_never_outrank_a_nar_and_are_never_passed_on_as_one() {
+    let lab = need!(Lab::as_root());
+    let [true_tree, false_tree] = ["true", "lies"].map(Tree::file);
+    let Upstream { cache, key, paths, .. } = need!(Upstream::holding(&lab, &[true_tree]));
+    let (path, other) = (&paths[0], BinaryCache::at(&lab, "other"));
+    let (info, nar) = described(path.name(), &false_tree);
+    other.add_unsigned(&info, "none", &nar);
+    lab.write("profile", format!("narfs-profile 1\n{path} 0\n"));
+    lab.run(&format!("narfs bundle --store {other}?trusted=true --cache-dir own --profile profile --output bundle")).ok();
+
+    let (mount, socket) = lab.mount_serving(&format!("--offline {key} --bundle bundle"));
+    assert_eq!(mount.read(path), Ok("lies".into()));
+    assert!(mount.listing().is_empty() && !lab.is_cached(path));
+    let served =
+        lab.run(&format!("narfs export {path} --store unix://{socket} --cache-dir client"));
+    served.fails(1, &["not valid"]);
+    lab.run(&format!("narfs prefetch --store {cache} {key} {path}")).ok();
+    assert_eq!(
+        lab.mount(&format!("--offline {key} --bundle bundle")).read(path),
+        Ok("true".into())
+    );
+}
+
+#[test]
+fn a_mount_with_a_bundle_survives_a_crash_and_a_real_job_runs_from_one() {
+    let (lab, corpus) = (need!(Lab::as_root()), need!(Corpus::find()));
+    let mount = lab.mount(&format!("{} --record profile", corpus.flags()));
+    corpus.run(&lab, &mount.dir, "python").ok();
+    lab.run(&format!("narfs bundle {} --profile profile --output bundle", corpus.flags())).ok();
+    let mount =
+        lab.mount(&format!("{} --offline --cache-dir empty --bundle bundle", corpus.flags()));
+    mount.touch(format!("{}/lib", corpus.path("python3"))).unwrap();
+    mount.replace_worker(Signal::KILL);
+    assert_eq!(corpus.run(&lab, &mount.dir, "python").ok(), "42\n");
+}
