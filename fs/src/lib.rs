@@ -28,7 +28,8 @@ mod supervisor;
 mod tree;
 
 pub use kernel::{
-    Connection, MountError, MountPoint, Mounted, open_device, read_status, send_request, unmount,
+    Connection, MountError, MountPoint, Mounted, find_mount, open_device, read_status,
+    send_request, unmount,
 };
 pub use session::{RequestHandler, Session, SessionOptions, WaitObserver};
 pub use supervisor::{Channel, Handover, Supervisor, SupervisorError, WorkerLink};

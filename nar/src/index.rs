@@ -130,6 +130,18 @@ impl Index {
         None
     }
 
+    /// The names from the root down to a node, each after a slash. That of the root is empty.
+    pub fn path_of(&self, mut number: u32) -> Vec<u8> {
+        let mut names = Vec::new();
+        while let Some(node) =
+            self.node(number).filter(|_| number != 0 && names.len() < 2 * crate::rules::MAX_DEPTH)
+        {
+            names.extend([node.name, b"/"]);
+            number = node.parent;
+        }
+        names.into_iter().rev().flatten().copied().collect()
+    }
+
     /// The stored form: the nodes, and the strings that they point into.
     pub fn as_parts(&self) -> [&[u8]; 2] {
         [&self.records, &self.strings]

@@ -5,7 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use narfs_types::STORE_DIR;
-use rustix::mount::MountFlags;
+use rustix::fs::CWD;
+use rustix::mount::{MountFlags, MoveMountFlags, OpenTreeFlags};
 
 use crate::error::StepContext;
 use crate::root::{self, descriptor_path};
@@ -47,13 +48,37 @@ pub struct Sandbox {
 impl Sandbox {
     /// Enters the namespace, and makes `/nix` our own. The process must have one thread.
     pub fn enter(overlay: Option<Overlay>) -> Result<Self, SandboxError> {
+        Self::enter_with(overlay, None)
+    }
+
+    /// The same, but the mount on `store` is the lazy store. Also returns where that is seen now.
+    pub fn enter_with_store(store: &Path) -> Result<(Self, &'static Path), SandboxError> {
+        let sandbox = Self::enter_with(None, Some(store))?;
+        let place = sandbox.lazy_store();
+        Ok((sandbox, place))
+    }
+
+    fn enter_with(overlay: Option<Overlay>, store: Option<&Path>) -> Result<Self, SandboxError> {
         if let (Ok(target), false) = (fs::read_link(NIX), Path::new(NIX).exists()) {
             return Err(SandboxError::DanglingLink(target));
         }
         let is_root = rustix::process::geteuid().is_root();
         let ssh_files = if is_root { Vec::new() } else { crate::ssh::files_of_root() };
         crate::enter_namespaces()?;
-        let host_layers = open_host_layers().in_step("open the machine's store")?;
+        let shared =
+            store.map(|store| File::open(store).in_step(format_args!("open {}", store.display())));
+        let shared = shared.transpose()?;
+        let host_layers = match store {
+            Some(store) if store == Path::new(STORE_DIR) => Vec::new(),
+            _ => open_host_layers().in_step("open the machine's store")?,
+        };
+        let clone = |store: &File| {
+            let flags = OpenTreeFlags::OPEN_TREE_CLONE
+                | OpenTreeFlags::OPEN_TREE_CLOEXEC
+                | OpenTreeFlags::AT_EMPTY_PATH;
+            rustix::mount::open_tree(store, "", flags).in_step("take the mount along")
+        };
+        let shared = shared.as_ref().map(clone).transpose()?;
         let has_nix = Path::new(NIX).is_dir();
         if has_nix { root::cover_with_tmpfs(Path::new(NIX)) } else { root::replace_root() }
             .in_step("make room for /nix/store")?;
@@ -67,6 +92,11 @@ impl Sandbox {
             .iter()
             .try_for_each(fs::create_dir_all)
             .in_step("create /nix/store")?;
+        if let Some(shared) = shared {
+            let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+            rustix::mount::move_mount(shared, "", CWD, sandbox.lazy_store(), flags)
+                .in_step("show the mount")?;
+        }
         for (number, file) in ssh_files.iter().enumerate() {
             // Most commands never run ssh, so a failure is left for ssh to report.
             let _ =

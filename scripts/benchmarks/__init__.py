@@ -7,6 +7,7 @@ from harness.testbed import Testbed
 from . import (
     binary_cache,
     daemon,
+    first_touch,
     footprint,
     growth,
     hashing,
@@ -28,9 +29,13 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "sha256": hashing.measure,
     "server": server.measure,
     "jobs": jobs.measure,
+    "names": first_touch.measure_names,
+    "far": first_touch.measure_far,
+    "short": first_touch.measure_short,
     "publish": published.measure_writing,
     "published": published.measure_reading,
     "bundles": repeated.measure_bundles,
     "updates": repeated.measure_updates,
+    "entries": growth.measure_large_folder,
     "growth": growth.measure,
 }

@@ -25,6 +25,14 @@ def measure(testbed: Testbed) -> Iterator[Row]:
     yield from compare(testbed, one_folder, 100_000, "entries")
 
 
+def measure_large_folder(testbed: Testbed) -> Iterator[Row]:
+    """Compares a fetch and stat of 1,000,000 entries with a native stat."""
+    job = one_folder(testbed, 1_000_000)
+    runs = [[seconds for seconds, _ in job().values()] for _ in range(testbed.rounds)]
+    ours, native = map(statistics.median, zip(*runs, strict=True))
+    yield time_ratio("fetch and stat 1,000,000 entries; native stat", ours, native, at_most(5))
+
+
 def compare(
     testbed: Testbed, prepare: Callable[[Testbed, int], Callable[[], Costs]], size: int, unit: str
 ) -> Iterator[Row]:

@@ -86,7 +86,8 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
     link, plain = (SlowLink(testbed, port, 1000) for port in ports)
     partly, wholly = starts(link), starts(plain)
     for name in partly:
-        yield time_ratio(f"{link.name}: {name}; plain cache", partly[name], wholly[name])
+        what = f"{link.name}: {name}; plain cache"
+        yield time_ratio(what, partly[name], wholly[name], at_most(1.05))
     mean = geometric_mean(partly[name] / wholly[name] for name in partly)
     yield Row(f"{link.name}: the four, geometric mean", mean, "× the time", at_most(1.1))
     walker = Walker(testbed, testbed.corpus.files, testbed.corpus.names())
@@ -101,7 +102,7 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
         return seconds
 
     ours, theirs = medians(testbed.rounds, partial(read_all, link), partial(read_all, plain))
-    yield time_ratio(f"{link.name}: read every file; plain cache", ours, theirs, at_most(1.1))
+    yield time_ratio(f"{link.name}: read every file; plain cache", ours, theirs, at_most(1.05))
 
 
 def publish(testbed: Testbed, daemon: str, path: str, folder: Path) -> None:

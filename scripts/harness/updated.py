@@ -58,7 +58,8 @@ def add_rebuild(
     packed, name = zstd(bytes(nar), "-3"), new_hash(narinfo.stem)
     fields |= {"URL": f"nar/{name}.nar.zst", "FileSize": str(len(packed))}
     fields["NarHash"] = f"sha256:{hashlib.sha256(nar).hexdigest()}"
-    kept = (f"{key}: {value}\n" for key, value in fields.items() if key not in ("Sig", "FileHash"))
+    fields["FileHash"] = f"sha256:{hashlib.sha256(packed).hexdigest()}"
+    kept = (f"{key}: {value}\n" for key, value in fields.items() if key != "Sig")
     (folder / fields["URL"]).write_bytes(packed)
     (folder / f"{name}.ls").write_bytes(listing)
     (folder / f"{name}.narinfo").write_text("".join(kept))

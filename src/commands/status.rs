@@ -51,6 +51,10 @@ pub fn write_costs(out: &mut impl Write, status: &Status) -> io::Result<()> {
     if status.bytes_saved_by_reuse > 0 {
         writeln!(out, "rebuilds: saved {} by reuse", format_size(status.bytes_saved_by_reuse))?;
     }
+    if status.bytes_guessed > 0 {
+        let [all, unread] = [status.bytes_guessed, status.bytes_guessed_unread].map(format_size);
+        writeln!(out, "guesses:  fetched {all} ahead of need, of which {unread} is unread")?;
+    }
     for fetch in status.costliest_fetches.iter().take(FETCHES_SHOWN) {
         let cause = match (&fetch.program, &fetch.file) {
             (Some(program), Some(file)) => {

@@ -15,6 +15,7 @@ mod daemons;
 mod environments;
 mod eviction_order;
 mod false_listings;
+mod first_touch;
 mod http;
 mod http_faults;
 mod import_export;

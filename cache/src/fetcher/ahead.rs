@@ -6,10 +6,13 @@ use narfs_types::{PathInfo, StorePath, StorePathHash};
 use parking_lot::Mutex;
 
 use super::Fetcher;
+use crate::policy::prediction::is_basic;
 use crate::resolver::Beside;
 
 /// A path with more references than this is a collection, of which little will be used.
 const MAX_LOOKAHEAD_REFERENCES: usize = 64;
+/// From a far source, the infos of this many references of a collection are still asked for.
+const MAX_OF_A_COLLECTION: usize = 256;
 
 /// The paths that a profile says will be read, for which a listing would only be a detour.
 #[derive(Default)]
@@ -20,6 +23,13 @@ impl Fetcher {
     pub fn look_ahead(&self, info: &PathInfo, beside: Beside) {
         if info.references.len() <= MAX_LOOKAHEAD_REFERENCES {
             self.ask_ahead(info.other_references(), beside);
+        } else if beside == Beside::Tree && self.resolver.link("").is_known_far() {
+            let mut references = Vec::from_iter(info.other_references());
+            references.sort_by_key(|path| !is_basic(path));
+            self.ask_ahead(
+                references.into_iter().take(MAX_OF_A_COLLECTION),
+                Beside::NothingAndLast,
+            );
         }
     }
 
@@ -46,6 +56,6 @@ impl Fetcher {
     }
 
     pub(super) fn is_expected(&self, hash: StorePathHash) -> bool {
-        self.expected.0.lock().contains(&hash)
+        self.expected.0.lock().contains(&hash) || self.holds_program(hash)
     }
 }

@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 use super::Fetcher;
 use super::transfer::{Transfer, TransferError};
 use crate::disk::{Claim, EntryWriter, IndexProof};
+use crate::policy::prediction::MISSES_OF_A_PROGRAM;
 use crate::rebuild::Guess;
 use crate::resolver::Candidate;
 use crate::trust::judge_index;
@@ -147,12 +148,15 @@ impl Fetcher {
     ) -> Result<Option<Entry>, TransferError> {
         let candidate = &transfer.candidate;
         let Some((_, narinfo)) = candidate.published() else { return Ok(None) };
-        if self.pattern.is_for_whole_paths()
-            && candidate.download_size()
-                <= self.pattern.worth_of_a_round_trip(candidate.from.link())
-            && !candidate.has_index_ready()
-            && !has_earlier_build
-        {
+        let (link, size) = (candidate.from.link(), candidate.download_size());
+        let is_read_through = self.pattern.is_for_whole_paths()
+            && size <= self.pattern.worth_of_a_round_trip(link)
+            && !candidate.has_index_ready();
+        // The index and the misses after it would take longer than all of the NAR.
+        let is_small_program = self.holds_program(candidate.info().path.hash())
+            && link.is_known_far()
+            && size <= link.round_trip_bytes().saturating_mul(MISSES_OF_A_PROGRAM);
+        if (is_read_through || is_small_program) && !has_earlier_build {
             return Ok(None);
         }
         let Some(index) = transfer.unless_stopped(candidate.index(&transfer.received)).await?

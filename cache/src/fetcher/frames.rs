@@ -13,6 +13,7 @@ use super::run::Run;
 use crate::Entry;
 use crate::failure::{Cause, Failure};
 use crate::policy::admission::Lane;
+use crate::policy::prediction::MISSES_OF_A_PROGRAM;
 use crate::policy::read_ahead::{Plan, ReadHistory};
 
 /// A run that fails before our frame says nothing of that frame, so we ask again, but not for ever.
@@ -37,10 +38,18 @@ impl From<io::Error> for FrameError {
 pub enum Demand {
     /// A program is reading the file that takes these bytes of the NAR, and will likely read on.
     Read(Range<u64>),
+    /// A program is likely to read the file that takes these bytes soon.
+    Predicted(Range<u64>),
     /// A caller waits for just these.
     Exact,
     /// A profile lists them.
     Background,
+}
+
+impl Demand {
+    fn is_waited_for(&self) -> bool {
+        matches!(self, Self::Read(_) | Self::Exact)
+    }
 }
 
 /// The runs under way for one entry, and how it has been read so far.
@@ -90,7 +99,7 @@ impl Fetcher {
         for _ in 0..MAX_PLANS {
             let (entry, needed, asked) = (entry.clone(), needed.clone(), demand.clone());
             let awaited = self.run(move |it| it.start_runs(&entry, &needed, &asked)).await?;
-            let waited_for = awaited.iter().filter(|_| demand != Demand::Background);
+            let waited_for = awaited.iter().filter(|_| demand.is_waited_for());
             let _waiting =
                 Vec::from_iter(waited_for.map(|(_, run)| self.scheduler.wait_for(&run.urgency)));
             outcome = Ok(());
@@ -103,7 +112,7 @@ impl Fetcher {
             }
             if outcome.is_ok() {
                 break;
-            } else if demand != Demand::Background {
+            } else if demand.is_waited_for() {
                 demand = Demand::Exact;
             }
         }
@@ -145,14 +154,18 @@ impl Fetcher {
         }
         let plan = Plan { table: &partial.table, is_open: &is_open, missing: &missing };
         let (mut wanted, lane) = match demand {
-            Demand::Read(file) => {
+            Demand::Read(file) | Demand::Predicted(file) => {
+                if self.holds_program(entry.info().path.hash()) {
+                    schedule.history.expected_misses = MISSES_OF_A_PROGRAM;
+                }
                 let link = self.resolver.link(&entry.summary().source);
                 let (file, worth) = (
                     partial.table.covering(file.clone()),
                     self.pattern.worth_of_a_round_trip(link),
                 );
                 // Read-ahead is there to hide a round trip, so it does not queue behind a profile.
-                (schedule.history.with_read_ahead(&plan, file, worth), Lane::Foreground)
+                let lane = if demand.is_waited_for() { Lane::Foreground } else { Lane::Background };
+                (schedule.history.with_read_ahead(&plan, file, worth), lane)
             }
             Demand::Exact | Demand::Background => (missing.clone(), Lane::Background),
         };

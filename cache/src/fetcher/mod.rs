@@ -8,6 +8,7 @@ mod flights;
 mod frames;
 mod listings;
 mod paths;
+mod programs;
 mod read_pattern;
 mod reading;
 mod reuse;
@@ -34,6 +35,7 @@ use crate::stats::Stats;
 use ahead::Expected;
 use flights::Flights;
 use frames::Schedules;
+use programs::Programs;
 use read_pattern::ReadPattern;
 use write_through::WriteThroughs;
 
@@ -48,6 +50,7 @@ pub struct Fetcher {
     timeout: Duration,
     flights: Flights,
     expected: Expected,
+    programs: Programs,
     schedules: Schedules,
     pattern: ReadPattern,
     guess_record: Mutex<GuessRecord>,
@@ -74,6 +77,7 @@ impl Fetcher {
             timeout: options.timeout,
             flights: Flights::default(),
             expected: Expected::default(),
+            programs: Programs::default(),
             schedules: Schedules::default(),
             pattern: ReadPattern::default(),
             guess_record: Mutex::default(),

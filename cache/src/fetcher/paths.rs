@@ -47,7 +47,7 @@ impl Fetcher {
         if local_failure.lacked_descriptors() {
             return Err(local_failure);
         }
-        let mut search = self.resolver.search(hash).await.with_listings(accepts_listing);
+        let mut search = self.resolver.search(hash).with_listings(accepts_listing);
         while let Some(candidate) = search.next().await {
             let info = candidate.info();
             if info.path != wanted.path {
@@ -68,6 +68,7 @@ impl Fetcher {
                 return Ok(View::Listing(listing));
             }
             self.look_ahead(info, if wanted.in_part { Beside::Tree } else { Beside::Nothing });
+            self.guess_references(&candidate);
             if let Some(entry) = self.mend_earlier_build(&candidate, &search, wanted, urgency).await
             {
                 return Ok(View::Entry(entry));

@@ -85,7 +85,7 @@ impl Fetcher {
         entry: &Arc<Entry>,
         run: &Arc<Run>,
     ) -> Result<Outcome, Failure> {
-        let mut search = self.resolver.search(entry.info().path.hash()).await;
+        let mut search = self.resolver.search(entry.info().path.hash());
         let mut is_there_whole = false;
         while let Some(candidate) = search.next().await {
             match self.fetch_run_from(&candidate, &search, entry, run).await {

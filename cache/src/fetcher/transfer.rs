@@ -18,6 +18,8 @@ use crate::scheduler::Permit;
 
 /// A slow download that finds the slow lane full starts again there, unless it has more than this.
 const MAX_RESTARTED_BYTES: u64 = 1 << 20;
+/// A download this small has crossed the link before holding it back could free any of it.
+const MAX_UNYIELDING: u64 = 1 << 20;
 const SHORTEST_CHECK: Duration = Duration::from_millis(20);
 
 pub enum TransferError {
@@ -107,7 +109,9 @@ impl Transfer {
     /// Blocks.
     pub fn next_chunk(&self, chunks: &mut NarStream) -> Result<Option<Bytes>, TransferError> {
         let next = Handle::current().block_on(self.unless_stopped(async {
-            self.permit.yield_to_callers().await;
+            if self.candidate.download_size() > MAX_UNYIELDING {
+                self.permit.yield_to_callers().await;
+            }
             chunks.next().await.transpose()
         }));
         Ok(next??.inspect(|chunk| self.taken.add(chunk.len())))

@@ -87,7 +87,7 @@ impl Cache {
         refusals: Vec<Cause>,
     ) -> Result<Arc<Candidate>, FetchError> {
         let attempt = || async {
-            let search = self.resolver.search(hash).await;
+            let search = self.resolver.search(hash);
             let mut search = search.with_listings(self.beside_infos == Beside::Tree);
             search.next().await.ok_or_else(|| search.failure())
         };

@@ -167,14 +167,9 @@ impl Cache {
         let hash = path.hash();
         let info = match self.local.run(move |local| local.trusted_info(hash)).await {
             Ok(info) => Some(info),
-            Err(_) => self
-                .resolver
-                .search(hash)
-                .await
-                .for_a_guess()
-                .next()
-                .await
-                .map(|it| it.info().clone()),
+            Err(_) => {
+                self.resolver.search(hash).for_a_guess().next().await.map(|it| it.info().clone())
+            }
         };
         info.map(|info| info.references.into_iter().collect()).unwrap_or_default()
     }

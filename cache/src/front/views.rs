@@ -1,8 +1,12 @@
 //! Looking into a path without its NAR.
 
+use std::sync::Arc;
+
+use narfs_nar::NodeKind;
 use narfs_types::{NarHash, StorePath};
 
 use crate::failure::Cause;
+use crate::policy::prediction::holds_code;
 use crate::resolver::Beside;
 use crate::{Cache, Entry, FetchError, TreeDigest, View, Wanted};
 
@@ -72,6 +76,29 @@ impl Cache {
             }
             cache.fetcher.ask_ahead(paths.iter(), Beside::Tree);
         });
+    }
+
+    /// Says that a program is reading a file from its start, so that what that file names as its
+    /// interpreter and libraries is fetched in the background. Needs a tokio runtime, and never waits.
+    pub fn note_first_read(&self, entry: &Arc<Entry>, node: u32) {
+        self.stats.note_read(entry.info().path.hash());
+        let may_be_code = entry.index().node(node).is_some_and(|node| {
+            matches!(node.kind, NodeKind::File { executable: true, .. })
+                || node.name.windows(3).any(|part| part == b".so")
+        });
+        // A bundle has what its job needs, and the sources are to be left alone.
+        if may_be_code
+            && self.bundle.peek().is_none_or(|it| it.info(entry.info().path.hash()).is_none())
+        {
+            self.fetcher.follow_needs(entry, node);
+        }
+    }
+
+    /// Says that a program has found or been led to this absolute name. Fetches nothing by itself.
+    pub fn note_name(&self, name: &str) {
+        if let Some(path) = StorePath::holding(name).filter(|_| holds_code(name)) {
+            self.fetcher.expect_program(path.hash());
+        }
     }
 
     /// Whether the folder has an entry or a listing under the path's hash. Blocks.

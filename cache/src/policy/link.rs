@@ -36,6 +36,11 @@ impl Link {
         self.round_trip.is_some_and(|time| time < Duration::from_millis(1))
     }
 
+    /// Whether a round trip takes so long that it is worth some bytes on a guess.
+    pub fn is_known_far(self) -> bool {
+        self.round_trip() >= Duration::from_millis(15)
+    }
+
     /// The round trip, or zero until it is measured.
     pub fn round_trip(self) -> Duration {
         self.round_trip.unwrap_or_default()

@@ -17,6 +17,8 @@ const FILE_FACTOR: u64 = 4;
 /// How one entry has been read so far.
 #[derive(Debug, Default)]
 pub struct ReadHistory {
+    /// How many misses are likely in all, if the entry holds a program that is being run.
+    pub expected_misses: u64,
     misses: u64,
     /// By the file's first frame.
     misses_by_file: BTreeMap<usize, u64>,
@@ -83,9 +85,10 @@ impl ReadHistory {
 
         // Once the misses have cost as much as the rest would, it is cheaper to fetch the rest.
         let all = 0..plan.table.count();
-        if let Some(rest) =
-            plan.if_within(all.clone(), round_trip_bytes.saturating_mul(self.misses))
-        {
+        if let Some(rest) = plan.if_within(
+            all.clone(),
+            round_trip_bytes.saturating_mul(self.misses.max(self.expected_misses)),
+        ) {
             return rest;
         }
         let for_file = round_trip_bytes.saturating_mul(FILE_FACTOR * misses_in_file);

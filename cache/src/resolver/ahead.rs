@@ -16,6 +16,8 @@ const MAX_INDEXED_AHEAD: u64 = 256 << 20;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Beside {
     Nothing,
+    /// Nothing, for one of many paths that are unlikely to be used, and must not delay the others.
+    NothingAndLast,
     /// Its signed index, for a path that is going to be read.
     Index,
     /// Its signed index or its listing, for a path that may only be looked into.
@@ -33,15 +35,21 @@ impl Resolver {
         let resolver = self.clone();
         tokio::spawn(async move {
             tokio::time::sleep(HEAD_START).await;
+            let _last = match beside {
+                Beside::NothingAndLast => resolver.unlikely_lookahead.acquire().await.ok(),
+                _ => None,
+            };
             let turn = resolver.lookahead.acquire().await;
-            let search = resolver.search(hash).await.for_a_guess();
+            let search = resolver.search(hash).for_a_guess();
             let found = search.with_listings(beside == Beside::Tree).next().await;
             drop(turn);
             let Some(found) = found else { return };
             if !found.is_worth_a_listing() {
                 resolver.drop_listing(&found.from, hash);
             }
-            if beside != Beside::Nothing && found.info().nar_size <= MAX_INDEXED_AHEAD {
+            if matches!(beside, Beside::Index | Beside::Tree)
+                && found.info().nar_size <= MAX_INDEXED_AHEAD
+            {
                 resolver.keep_index_ready(&found).await;
             }
         });

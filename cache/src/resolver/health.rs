@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use narfs_store_client::{Backoff, Cooldown, Meter, Source, StoreError};
+use narfs_store_client::{Backoff, Cooldown, Meter, Offer, Source, StoreError};
+use narfs_types::StorePathHash;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -75,6 +76,15 @@ impl TrackedSource {
             last_error: health.last_error.clone(),
             bytes_downloaded: self.meter.get(),
         }
+    }
+
+    /// Asks about a path, and measures the time from the request on.
+    pub(super) async fn timed_offer(
+        &self,
+        hash: StorePathHash,
+    ) -> (Result<Option<Offer>, StoreError>, Duration) {
+        let (_turn, start) = (self.queries.acquire().await, Instant::now());
+        (self.source.offer(hash).await, start.elapsed())
     }
 
     pub(super) fn answered_in(&self, time: Duration) {

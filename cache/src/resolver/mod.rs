@@ -9,14 +9,16 @@ mod listings;
 mod probes;
 mod search;
 
+use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use lru::LruCache;
-use narfs_store_client::{Route, Source, Store, StoreError};
+use narfs_store_client::{Offer, Route, Source, Store, StoreError};
 use narfs_types::{Grounds, PathInfo, StorePathHash, TrustPolicy};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -40,6 +42,8 @@ type Answer = (Result<Option<Arc<Candidate>>, StoreError>, Instant);
 
 type Question = Shared<BoxFuture<'static, Answer>>;
 
+type EarlyOffer = tokio::task::JoinHandle<(Result<Option<Offer>, StoreError>, Duration)>;
+
 pub struct Resolver {
     store: Option<Arc<dyn Store>>,
     policy: TrustPolicy,
@@ -52,7 +56,11 @@ pub struct Resolver {
     /// Answers and questions under way, by the source's address in memory and the hash.
     answers: Mutex<LruCache<(usize, StorePathHash), Question>>,
     lookahead: Semaphore,
+    unlikely_lookahead: Semaphore,
     looks_ahead: bool,
+    /// The offers that were asked for before the order of the sources was known.
+    early_offers: Mutex<HashMap<(usize, StorePathHash), EarlyOffer>>,
+    has_asked_early: AtomicBool,
     /// One permit for each byte that indexes and listings which were fetched ahead may still take.
     ready_bytes: Arc<Semaphore>,
 }
@@ -90,7 +98,10 @@ impl Resolver {
             answers: Mutex::new(answers),
             // Guesses leave half of the queries to those who wait.
             lookahead: Semaphore::new(width.min(budgets.queries / 2)),
+            unlikely_lookahead: Semaphore::new(width.min(budgets.queries / 2).div_ceil(2)),
             looks_ahead: width > 0,
+            early_offers: Mutex::default(),
+            has_asked_early: false.into(),
             ready_bytes: Arc::new(Semaphore::new(
                 (budgets.side_file_bytes / 2).min(1 << 28) as usize
             )),
@@ -138,6 +149,7 @@ impl Resolver {
 
     pub fn forget_at(&self, source: &Arc<dyn Source>, hash: StorePathHash) {
         self.answers.lock().pop(&key(source, hash));
+        self.early_offers.lock().remove(&key(source, hash));
     }
 
     /// The offers that are remembered, and need no content to prove them.
@@ -165,17 +177,40 @@ impl Resolver {
         answer
     }
 
+    /// Asks every far source about the first path, while they are still being asked for their order.
+    fn ask_early(self: &Arc<Self>, hash: StorePathHash, with_listings: bool) {
+        if self.has_asked_early.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        for source in self.all().into_iter().filter(|source| source.lookahead() > 0) {
+            let (from, key) = (self.tracked(&source), key(&source, hash));
+            let offer = tokio::spawn(async move { from.timed_offer(hash).await });
+            self.early_offers.lock().insert(key, offer);
+            let resolver = self.clone();
+            tokio::spawn(async move {
+                // An answer that no search has taken goes stale.
+                tokio::time::sleep(ABSENCE_TTL).await;
+                resolver.early_offers.lock().remove(&key);
+            });
+            if with_listings {
+                self.ask_for_listing(&Route::new(source), hash);
+            }
+        }
+    }
+
     async fn judged_offer(
         &self,
         route: Route,
         hash: StorePathHash,
     ) -> Result<Option<Arc<Candidate>>, StoreError> {
         let from = self.tracked(&route.source);
-        let turn = from.queries.acquire().await;
-        let (start, offer) = (Instant::now(), from.source.offer(hash).await);
-        drop(turn);
+        let early = self.early_offers.lock().remove(&key(&route.source, hash));
+        let (offer, time) = match early {
+            Some(early) => early.await?,
+            None => from.timed_offer(hash).await,
+        };
         let offer = offer.inspect_err(|error| from.failed(error, true))?;
-        from.answered_in(start.elapsed());
+        from.answered_in(time);
         let Some(offer) = offer else { return Ok(None) };
         let info = offer.info();
         let grounds = match self.policy.judge(info, from.source.is_trusted()) {

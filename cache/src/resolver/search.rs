@@ -9,6 +9,8 @@ use super::{Answer, Candidate, Question, Resolver};
 use crate::failure::{Cause, Failure};
 
 const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
+/// If the order of the sources takes longer to learn, it is costing a round trip.
+const QUICK_ORDER: Duration = Duration::from_millis(15);
 const MAX_RETRIES: usize = 2;
 /// A program is waiting, so a server's wish for a longer pause is granted only so far.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(5);
@@ -19,17 +21,13 @@ pub(super) fn retry_pauses() -> impl Iterator<Item = Duration> {
 }
 
 impl Resolver {
-    pub async fn search(self: &Arc<Self>, hash: StorePathHash) -> Search {
-        let mut routes = match self.store.clone() {
-            Some(store) => store.routes().await,
-            None => Vec::new(),
-        };
-        // A source that is down or slow goes last, so it is skipped only if another has the path.
-        routes.sort_by_cached_key(|route| self.tracked(&route.source).is_demoted());
+    pub fn search(self: &Arc<Self>, hash: StorePathHash) -> Search {
         Search {
             resolver: self.clone(),
             hash,
-            pending: routes.into(),
+            has_routes: false,
+            is_a_guess: false,
+            pending: VecDeque::new(),
             postponed: VecDeque::new(),
             again: VecDeque::new(),
             failures: Vec::new(),
@@ -43,6 +41,8 @@ impl Resolver {
 pub struct Search {
     resolver: Arc<Resolver>,
     hash: StorePathHash,
+    has_routes: bool,
+    is_a_guess: bool,
     pending: VecDeque<Route>,
     /// The routes that were too slow, which are waited for once no other is left.
     postponed: VecDeque<(Route, Question)>,
@@ -55,10 +55,25 @@ pub struct Search {
 
 impl Search {
     /// A guess is worth neither a second round nor a source that is down.
-    pub fn for_a_guess(mut self) -> Self {
-        self.pending.retain(|route| !self.resolver.tracked(&route.source).is_demoted());
-        self.pauses.clear();
-        self
+    pub fn for_a_guess(self) -> Self {
+        Self { is_a_guess: true, pauses: VecDeque::new(), ..self }
+    }
+
+    async fn find_routes(&mut self) {
+        let Some(store) = self.resolver.store.clone() else { return };
+        let mut ordered = store.routes();
+        let mut routes = match tokio::time::timeout(QUICK_ORDER, &mut ordered).await {
+            Ok(routes) => routes,
+            Err(_) => {
+                self.resolver.ask_early(self.hash, self.with_listings);
+                ordered.await
+            }
+        };
+        let is_demoted = |route: &Route| self.resolver.tracked(&route.source).is_demoted();
+        // A source that is down or slow goes last, so it is skipped only if another has the path.
+        routes.sort_by_cached_key(is_demoted);
+        routes.retain(|route| !(self.is_a_guess && is_demoted(route)));
+        self.pending = routes.into();
     }
 
     /// Whether each source is asked for the path's listing too, beside its narinfo.
@@ -68,6 +83,9 @@ impl Search {
 
     /// The next candidate to try. After `None`, see [`failure`](Self::failure).
     pub async fn next(&mut self) -> Option<Arc<Candidate>> {
+        if !std::mem::replace(&mut self.has_routes, true) {
+            self.find_routes().await;
+        }
         loop {
             while let Some((route, answer)) = self.next_answer().await {
                 self.failures.retain(|(failed, _)| !Arc::ptr_eq(&failed.source, &route.source));

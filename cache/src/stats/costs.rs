@@ -66,6 +66,10 @@ impl Costs {
         }
     }
 
+    pub fn bytes_of(&self, path: &StorePath) -> u64 {
+        self.0.get(path).map_or(0, Cost::total)
+    }
+
     pub fn costliest(&self) -> Vec<FetchRecord> {
         let mut all = Vec::from_iter(self.0.iter().map(|(path, cost)| (cost.total(), path, cost)));
         all.sort_by_key(|&(bytes, path, _)| (std::cmp::Reverse(bytes), path));

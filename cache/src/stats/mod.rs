@@ -1,6 +1,7 @@
 //! The running record of what the cache does.
 
 mod costs;
+mod guesses;
 mod status;
 
 use std::collections::{BTreeMap, HashMap};
@@ -16,6 +17,7 @@ pub use status::{DownloadStatus, DownloadTimes, ErrorRecord, FetchRecord, Source
 use crate::FetchError;
 use crate::failure::Failure;
 use costs::Costs;
+use guesses::Guesses;
 
 const KEPT_ERRORS: usize = 20;
 const MAX_COUNTED_LISTINGS: usize = 1 << 16;
@@ -32,6 +34,7 @@ struct Record {
     /// The path of each transfer under way, and when it began.
     transfers: HashMap<u64, (StorePath, Instant)>,
     costs: Costs,
+    guesses: Guesses,
     /// When each caller that is waiting began to.
     waits: BTreeMap<u64, Instant>,
     /// The size of each download that a listing has spared so far.
@@ -69,6 +72,8 @@ impl Stats {
         status.bytes_saved_by_listings =
             record.spared.values().fold(0, |a, b| a.saturating_add(*b));
         status.costliest_fetches = record.costs.costliest();
+        (status.bytes_guessed, status.bytes_guessed_unread) =
+            record.guesses.totals(|path| record.costs.bytes_of(path));
         let waits = record.waits.values().map(|start| start.elapsed().as_secs_f64());
         status.waiting_seconds += waits.sum::<f64>();
         status
@@ -83,6 +88,29 @@ impl Stats {
         if spared.len() < MAX_COUNTED_LISTINGS {
             spared.insert(hash, download_size);
         }
+    }
+
+    pub fn note_guess(&self, path: &StorePath) {
+        self.0.lock().guesses.note_guess(path, 0);
+    }
+
+    /// Notes a guess of `bytes`, if `is_cheap` allows it beside the bytes of those that are unread.
+    pub fn reserve_for_guess(
+        &self,
+        path: &StorePath,
+        bytes: u64,
+        is_cheap: impl FnOnce(u64) -> bool,
+    ) -> bool {
+        let guesses = &mut self.0.lock().guesses;
+        let is_allowed = is_cheap(guesses.expected_unread_bytes());
+        if is_allowed {
+            guesses.note_guess(path, bytes);
+        }
+        is_allowed
+    }
+
+    pub fn note_read(&self, hash: StorePathHash) {
+        self.0.lock().guesses.note_read(hash);
     }
 
     pub fn note_fetch(&self, hash: StorePathHash) {

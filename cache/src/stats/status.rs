@@ -18,6 +18,10 @@ pub struct Status {
     pub bytes_saved_by_listings: u64,
     /// The bytes that were not downloaded, since an earlier build in the cache gave them.
     pub bytes_saved_by_reuse: u64,
+    /// The bytes of the paths that were fetched on a guess of what a program needs.
+    pub bytes_guessed: u64,
+    /// The bytes of those of them of which no program has read a file.
+    pub bytes_guessed_unread: u64,
     /// The disk space that the entries take.
     pub cache_bytes: u64,
     /// The bound on that.

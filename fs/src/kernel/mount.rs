@@ -148,7 +148,8 @@ fn ask(path: &Path, ask: impl FnOnce(File) -> io::Result<Vec<u8>>) -> Result<Vec
     })
 }
 
-fn find_mount(path: &Path) -> Result<PathBuf, MountError> {
+/// The folder that a narfs is mounted on, with symlinks resolved.
+pub fn find_mount(path: &Path) -> Result<PathBuf, MountError> {
     let failed = |error| MountError::Io(path.to_owned(), error);
     let point = resolve(path).map_err(failed)?;
     match narfs_device_at(&point).map_err(failed)? {

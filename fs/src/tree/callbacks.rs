@@ -192,13 +192,16 @@ impl Filesystem for Callbacks {
     }
 
     fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
-        self.at(request, inode, Question::Target, |_, open| {
+        self.at(request, inode, Question::Target, |tree, open| {
             match open
                 .as_ref()
                 .map_err(|errno| *errno)
                 .and_then(|open| Ok(open.node(open.number)?.kind))
             {
-                Ok(NodeKind::Symlink(target)) => reply.data(target),
+                Ok(NodeKind::Symlink(target)) => {
+                    tree.cache.note_name(str::from_utf8(target).unwrap_or_default());
+                    reply.data(target)
+                }
                 Ok(_) => reply.error(Errno::EINVAL),
                 Err(errno) => reply.error(errno),
             }

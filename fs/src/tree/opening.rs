@@ -7,6 +7,7 @@ use narfs_cache::{Entry, FetchError, Question, Shape, Summary, View, Wanted};
 use narfs_types::{NarHash, StorePath};
 
 use super::slots::{Build, Slot};
+use super::waits::file_name;
 use super::{InodeTree, OpenNode};
 
 impl InodeTree {
@@ -73,7 +74,13 @@ impl InodeTree {
         let view = match view {
             Some(view @ View::Entry(_)) => view,
             Some(view) if slot.takes(&view, number, question) => view,
-            _ => View::Entry(self.entry_of(path, *nar_hash).await?),
+            unfit => {
+                if let (Some(view), Question::Name(name)) = (unfit, question) {
+                    let file = file_name(view.tree().index(), number, Some(name));
+                    self.cache.note_name(&format!("{path}{file}"));
+                }
+                View::Entry(self.entry_of(path, *nar_hash).await?)
+            }
         };
         self.admit(&slot, &view).await?;
         Ok(OpenNode { slot, view, number })

@@ -34,6 +34,10 @@ impl Read {
 
     /// Never waits.
     pub fn answer(self, tree: &Arc<InodeTree>, runtime: &Handle, caller: Caller, reply: ReplyData) {
+        if let (View::Entry(entry), true) = (&self.open.view, self.range.start == self.file.start) {
+            let _entered = runtime.enter();
+            tree.cache.note_first_read(entry, self.open.number);
+        }
         let is_recorded = tree.is_recorded(&self.open.slot, self.range.clone());
         let unanswered =
             if is_recorded { self.try_answer(tree, Entry::read_now, reply) } else { Some(reply) };

@@ -38,12 +38,10 @@ impl Drop for Wait<'_> {
 }
 
 /// The place of a node in its tree, with `name` below it, as text that is safe to show.
-pub fn file_name(index: &Index, mut number: u32, name: Option<&[u8]>) -> String {
-    let mut names = Vec::from_iter(name);
-    while let Some(node) = index.node(number).filter(|_| number != 0 && names.len() < 64) {
-        names.push(node.name);
-        number = node.parent;
+pub fn file_name(index: &Index, number: u32, name: Option<&[u8]>) -> String {
+    let mut path = index.path_of(number);
+    if name.is_some() || path.is_empty() {
+        path.extend([b"/", name.unwrap_or_default()].concat());
     }
-    names.reverse();
-    format!("/{}", String::from_utf8_lossy(&names.join(&b'/')).replace(char::is_control, " "))
+    String::from_utf8_lossy(&path).replace(char::is_control, " ")
 }

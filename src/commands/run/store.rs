@@ -23,6 +23,9 @@ pub struct Store {
 }
 
 pub fn enter(flags: &Flags) -> Result<Store> {
+    if let Some(point) = &flags.mount {
+        return Ok(Store { mount: share(point)?, variables: Vec::new(), upper_layer: None });
+    }
     narfs_fs::open_device()?;
     let overlay = flags.overlay.as_deref().map(Overlay::open_or_join).transpose()?;
     let opened = overlay.as_ref().map(|(OverlayUse::First(it) | OverlayUse::Joined(it))| it);
@@ -37,6 +40,14 @@ pub fn enter(flags: &Flags) -> Result<Store> {
         None => mount(flags, None)?,
     };
     Ok(Store { mount, variables, upper_layer })
+}
+
+/// Shows a mount that is up already as the lazy store.
+fn share(point: &Path) -> Result<&'static Path> {
+    let point = narfs_fs::find_mount(point)?;
+    let (sandbox, lazy_store) = Sandbox::enter_with_store(&point)?;
+    sandbox.finish()?;
+    Ok(lazy_store)
 }
 
 fn mount(flags: &Flags, overlay: Option<Overlay>) -> Result<&'static Path> {

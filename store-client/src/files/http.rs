@@ -1,5 +1,7 @@
 use std::ops::Range;
 use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -9,7 +11,7 @@ use reqwest::header::{
     CONTENT_ENCODING, CONTENT_RANGE, ETAG, HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH,
     LAST_MODIFIED, LOCATION, RANGE, RETRY_AFTER,
 };
-use reqwest::{Response, Url};
+use reqwest::{Method, RequestBuilder, Response, Url};
 
 use super::http_client::Clients;
 use super::{Body, Fetched, Files, Netrc, watched, with_causes, within};
@@ -17,6 +19,9 @@ use crate::{BinaryCache, Compression, SourceOptions, StoreError, Validators};
 
 const MAX_REDIRECTS: usize = 10;
 
+/// A server whose first answer takes longer is far, and each new connection to it costs a wait.
+const QUICK_FIRST_ANSWER: Duration = Duration::from_millis(60);
+const SPARE_CONNECTIONS: usize = 24;
 const MAX_DISCARDED_LEN: u64 = 16 << 10;
 
 /// Where an HTTP cache is, and how to get in.
@@ -46,6 +51,7 @@ struct Http {
     netrc: Netrc,
     clients: Clients,
     timeout: Duration,
+    has_sent: AtomicBool,
 }
 
 impl BinaryCache {
@@ -67,7 +73,15 @@ impl BinaryCache {
         let name = base.as_str().trim_end_matches('/').to_owned();
         let clients = Clients::with_identity(identity);
         Self::new(
-            Http { name, base, credentials, netrc, clients, timeout: options.timeout },
+            Http {
+                name,
+                base,
+                credentials,
+                netrc,
+                clients,
+                timeout: options.timeout,
+                has_sent: false.into(),
+            },
             options,
         )
     }
@@ -86,22 +100,55 @@ impl Http {
         (url.origin() == self.base.origin() || is_upgrade).then_some((user, password))
     }
 
+    async fn request(&self, url: &Url, method: Method) -> Result<RequestBuilder, StoreError> {
+        if !matches!(url.scheme(), "http" | "https") {
+            return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
+        }
+        let mut request =
+            self.clients.get(url.scheme() == "https").await?.request(method, url.clone());
+        if let Some((user, password)) = self.credentials_for(url) {
+            request = request.basic_auth(user, Some(password));
+        }
+        Ok(request)
+    }
+
     async fn send(
         &self,
         url: &Url,
         headers: &[(HeaderName, String)],
     ) -> Result<Response, StoreError> {
-        if !matches!(url.scheme(), "http" | "https") {
-            return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
-        }
-        let mut request = self.clients.get(url.scheme() == "https").await?.get(url.clone());
-        if let Some((user, password)) = self.credentials_for(url) {
-            request = request.basic_auth(user, Some(password));
-        }
+        let mut request = self.request(url, Method::GET).await?;
         for (name, value) in headers {
             request = request.header(name, value);
         }
-        within(self.timeout, request.send()).await?.map_err(network_error)
+        let mut answer = pin!(within(self.timeout, request.send()));
+        // A first request for a narinfo opens a burst, as one for a single file does not.
+        if !url.path().ends_with(".narinfo") || self.has_sent.swap(true, Ordering::Relaxed) {
+            return answer.await?.map_err(network_error);
+        }
+        if let Ok(answer) = tokio::time::timeout(QUICK_FIRST_ANSWER, &mut answer).await {
+            return answer?.map_err(network_error);
+        }
+        // Over HTTP/2 one connection is enough, and only TLS can bring that.
+        let is_plain = url.scheme() == "http";
+        if is_plain {
+            self.open_spare_connections().await;
+        }
+        let response = answer.await?.map_err(network_error)?;
+        if !is_plain && response.version() == reqwest::Version::HTTP_11 {
+            self.open_spare_connections().await;
+        }
+        Ok(response)
+    }
+
+    /// The pool keeps only connections that have carried a request, so each asks for a small file.
+    async fn open_spare_connections(&self) {
+        let Ok(url) = self.base.join("nix-cache-info") else { return };
+        for _ in 0..SPARE_CONNECTIONS {
+            if let Ok(request) = self.request(&url, Method::HEAD).await {
+                tokio::spawn(request.timeout(self.timeout).send());
+            }
+        }
     }
 
     /// Asks for a file, and follows redirects.

@@ -1,0 +1,59 @@
+//! Which paths are worth fetching before any program has named them.
+
+use narfs_types::StorePath;
+
+use super::link::Link;
+
+/// A program that is run from a published path misses frames about this often.
+pub const MISSES_OF_A_PROGRAM: u64 = 8;
+const MAX_SMALL_DOWNLOAD: u64 = 256 << 10;
+/// Guesses that have not been read may take this share of all bytes, and this many more.
+const UNREAD_SHARE: u64 = 20;
+const UNREAD_ALLOWANCE: u64 = 256 << 10;
+
+/// Whether nearly every program that refers to this path loads it.
+pub fn is_c_library(path: &StorePath) -> bool {
+    matches!(path.name_without_version(), ("glibc" | "musl", ""))
+}
+
+/// Whether nearly every job that can reach this path uses it.
+pub fn is_basic(path: &StorePath) -> bool {
+    let (name, output) = path.name_without_version();
+    is_c_library(path)
+        || (matches!(name, "bash" | "bash-interactive" | "coreutils") && output.is_empty())
+}
+
+/// Whether a place in a store path is that of a program or a library.
+pub fn holds_code(inside: &str) -> bool {
+    let mut names = inside.rsplit('/');
+    names.next().is_some_and(|name| name.contains(".so"))
+        || matches!(names.next(), Some("bin" | "sbin"))
+}
+
+/// Whether to fetch a program's reference before its file has said that it is needed.
+pub fn is_cheap_guess(link: Link, download_size: u64, unread: u64, downloaded: u64) -> bool {
+    download_size <= MAX_SMALL_DOWNLOAD.min(link.round_trip_bytes())
+        && unread + download_size <= downloaded / UNREAD_SHARE + UNREAD_ALLOWANCE
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn guesses_that_are_never_read_stay_a_small_share_of_the_bytes() {
+        let mut link = Link::default();
+        link.answered_in(Duration::from_millis(100));
+        for seed in 0..50 {
+            let (mut rng, mut unread, mut downloaded) = (fastrand::Rng::with_seed(seed), 0, 0);
+            for _ in 0..300 {
+                downloaded += rng.u64(..1 << 20);
+                let size = rng.u64(..400 << 10);
+                unread += if is_cheap_guess(link, size, unread, downloaded) { size } else { 0 };
+            }
+            assert!((downloaded / 40..downloaded / 15).contains(&unread), "seed {seed}");
+        }
+    }
+}
