@@ -4,6 +4,7 @@ import os
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from harness import synthetic
 from harness.mount import mounted, prefetch
@@ -27,10 +28,20 @@ def measure(testbed: Testbed) -> Iterator[Row]:
 
 def measure_large_folder(testbed: Testbed) -> Iterator[Row]:
     """Compares a fetch and stat of 1,000,000 entries with a native stat."""
-    job = one_folder(testbed, 1_000_000)
-    runs = [[seconds for seconds, _ in job().values()] for _ in range(testbed.rounds)]
-    ours, native = map(statistics.median, zip(*runs, strict=True))
-    yield time_ratio("fetch and stat 1,000,000 entries; native stat", ours, native, at_most(5))
+    for source, title in ((nix_daemon, "a daemon"), (zstd_cache, "a binary cache")):
+        job = one_folder(testbed, 1_000_000, source)
+        runs = [[seconds for seconds, _ in job().values()] for _ in range(testbed.rounds)]
+        ours, native = map(statistics.median, zip(*runs, strict=True))
+        what = f"fetch from {title} and stat 1,000,000 entries; native stat"
+        yield time_ratio(what, ours, native, at_most(5))
+
+
+def zstd_cache(testbed: Testbed, root: Path) -> str:
+    def build(folder: Path) -> None:
+        to = f"file://{folder}?compression=zstd"
+        testbed.run("nix", "copy", "--from", root, "--to", to, "--all")
+
+    return f"file://{synthetic.fixture(f'{root.name}-zstd', build)}?trusted=true"
 
 
 def compare(
@@ -95,14 +106,16 @@ def full_cache(testbed: Testbed, count: int) -> Callable[[], Costs]:
     return job
 
 
-def one_folder(testbed: Testbed, count: int) -> Callable[[], Costs]:
+def one_folder(
+    testbed: Testbed, count: int, source: Callable[[Testbed, Path], str] = nix_daemon
+) -> Callable[[], Costs]:
     root, names = synthetic.many_entries(testbed, paths=1, folders=1, files=count)
-    files, daemon = root / "nix/store", nix_daemon(testbed, root)
+    files, store = root / "nix/store", source(testbed, root)
     walker = Walker(testbed, files, names)
     walker.walk("stat", files)
 
     def job() -> Costs:
-        with mounted(testbed, cache := testbed.path("cache"), "--store", daemon) as mount:
+        with mounted(testbed, cache := testbed.path("cache"), "--store", store) as mount:
             ours = walker.walk("stat", mount.point), mount.peak_memory()
         remove(cache)
         native = walker.walk("stat", files), None

@@ -211,7 +211,7 @@ fn the_listings_of_a_paths_references_are_fetched_with_its_nar() {
     let listed = Listed::of(&lab, store, key, Vec::new());
     listed.server.intercept(|_, response| response.latency = Duration::from_millis(20));
     let mount = lab.mount(&listed.to_string());
-    mount.touch(format!("{tool}/bin/tool")).unwrap();
+    mount.touch(format!("{tool}/share/data")).unwrap();
     wait_until("the library's is asked for", || listed.listings_asked_for() == 2);
     assert_probes(&mount, &library);
     assert_eq!((listed.listings_asked_for(), listed.nars_sent()), (2, 1));

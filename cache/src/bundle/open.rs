@@ -17,6 +17,9 @@ use super::format::{Head, MAX_HEAD_LEN, MAX_PREAMBLE_LEN, Preamble, signed_text}
 use crate::trust::{judge_signature, judge_stored_info};
 use crate::{Profile, Tree, TreeDigest, TreeOrigin};
 
+/// How many trees are unpacked before any program has asked for them.
+const TREES_AHEAD: usize = 32;
+
 pub struct Bundle {
     name: String,
     arrival: Arc<Arrival>,
@@ -191,6 +194,12 @@ impl Bundle {
         if self.is_in_use.swap(true, Ordering::Relaxed) {
             return;
         }
+        let this = self.clone();
+        tokio::spawn(async move {
+            for number in 0..this.head.paths.len().min(TREES_AHEAD) {
+                this.path_numbered(number).await;
+            }
+        });
         let this = self.clone();
         tokio::spawn(async move {
             let mut room = this.memory_limit;

@@ -63,7 +63,12 @@ impl Cache {
             }
         });
         let (trust, memory) = ((options.policy.clone(), needs_signature), options.memory_limit);
-        Bundle::open(name, arrival.await?, trust, memory / SHARE_OF_MEMORY).await
+        let bundle = Bundle::open(name, arrival.await?, trust, memory / SHARE_OF_MEMORY).await?;
+        if !needs_signature {
+            // A local file costs no download, so it is unpacked while the job is still starting.
+            bundle.unpack_ahead();
+        }
+        Ok(bundle)
     }
 
     /// The bundle's view of a path, unless the folder has an entry, which outranks it.

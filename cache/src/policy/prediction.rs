@@ -6,10 +6,10 @@ use super::link::Link;
 
 /// A program that is run from a published path misses frames about this often.
 pub const MISSES_OF_A_PROGRAM: u64 = 8;
-const MAX_SMALL_DOWNLOAD: u64 = 256 << 10;
+const MAX_SMALL_DOWNLOAD: u64 = 512 << 10;
 /// Guesses that have not been read may take this share of all bytes, and this many more.
 const UNREAD_SHARE: u64 = 20;
-const UNREAD_ALLOWANCE: u64 = 256 << 10;
+const UNREAD_ALLOWANCE: u64 = 768 << 10;
 
 /// Whether nearly every program that refers to this path loads it.
 pub fn is_c_library(path: &StorePath) -> bool {
