@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use narfs_types::text;
+use narfs_types::{SecretKey, text};
 
 use crate::ConfigError;
 
@@ -35,4 +35,19 @@ pub fn expand_home(path: &str) -> PathBuf {
 pub fn xdg_dir(name: &str, default: &str) -> Option<PathBuf> {
     let given = variable(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
     given.or_else(|| Some(std::env::home_dir()?.join(default)))
+}
+
+pub fn read_secret_key(file: PathBuf) -> Result<(PathBuf, SecretKey), ConfigError> {
+    // A name that is no file may be the key itself, and an error about it would show it.
+    if !file.exists()
+        && file.to_string_lossy().split_once(':').is_some_and(|(_, key)| key.len() >= 40)
+    {
+        return Err(ConfigError::new(
+            "this looks like a key; give the name of the file that holds it",
+        ));
+    }
+    let key = read_text(&file)?
+        .parse()
+        .map_err(|error| ConfigError::new(error).within(file.display()))?;
+    Ok((file, key))
 }

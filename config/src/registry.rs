@@ -189,6 +189,11 @@ impl<'a, T: ?Sized, E> Builder<'a, T, E> {
         })?;
         let make = self.registry.schemes.get(url.scheme()).ok_or_else(|| {
             let (shown, schemes) = (redact(text), choices(self.registry.schemes.keys()));
+            if let Some(host) = shown.strip_prefix("ssh://") {
+                return ConfigError::new(format_args!(
+                    "{shown} needs the protocol of `nix-store --serve`, which narfs does not speak; use ssh-ng://{host}"
+                ));
+            }
             ConfigError::new(format_args!("unknown scheme in {shown:?}; expected one of {schemes}"))
         })?;
         make(url, self)

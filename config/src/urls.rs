@@ -1,8 +1,16 @@
+use std::path::Path;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
 use crate::ConfigError;
+use crate::machine::expand_home;
+use crate::stores::default_socket;
 
-/// Parses a store URL as Nix spells it. The shorthands `daemon` and `auto` become `unix://`.
+const DATABASE: &str = "/nix/var/nix/db";
+
+/// Parses a store URL as Nix spells it. `daemon` becomes `unix://`, and a store's folder becomes
+/// a daemon that is started for it.
 pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
     let text = text.trim();
     let invalid = |reason: &dyn std::fmt::Display| {
@@ -10,11 +18,12 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
     };
     let (base, query) = text.split_at(text.find('?').unwrap_or(text.len()));
     let spelled_out = match base.split_once("://") {
+        None if base == "auto" && !default_socket().exists() && Path::new(DATABASE).exists() => {
+            local_store("", query).map_err(|reason| invalid(&reason))?
+        }
         None if matches!(base, "daemon" | "auto") => format!("unix://{query}"),
-        None if base == "local" || base.starts_with(['/', '.', '~']) => {
-            let remedy = "narfs does not open a store's folder; use `daemon` or unix:///SOCKET for a daemon, \
-                          file:///DIR for a binary cache, or ssh-ng://localhost?remote-store=ROOT";
-            return Err(invalid(&remedy));
+        _ if let Some(root) = local_root(base) => {
+            local_store(root, query).map_err(|reason| invalid(&reason))?
         }
         None => {
             return Err(invalid(
@@ -24,8 +33,7 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
         Some((scheme @ ("file" | "unix"), path))
             if !path.is_empty() && !path.starts_with("localhost/") =>
         {
-            let path = std::path::absolute(crate::machine::expand_home(path))
-                .map_err(|error| invalid(&error))?;
+            let path = std::path::absolute(expand_home(path)).map_err(|error| invalid(&error))?;
             format!("{scheme}://{}{query}", path.display().to_string().replace('#', "%23"))
         }
         Some((scheme @ ("ssh" | "ssh-ng"), authority)) => {
@@ -34,6 +42,43 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
         Some(_) => text.to_owned(),
     };
     Url::parse(&spelled_out).map_err(|error| invalid(&error))
+}
+
+/// The folder that a URL without its query names as a store's root. It is empty for `local`.
+fn local_root(base: &str) -> Option<&str> {
+    match base {
+        "local" => Some(""),
+        _ if base.starts_with(['/', '.', '~']) => Some(base),
+        _ => base.strip_prefix("local://"),
+    }
+}
+
+/// The URL of a daemon for the store under `root`. narfs does not read Nix's database itself.
+fn local_store(root: &str, query: &str) -> Result<String, String> {
+    let in_query = query.split(['?', '&']).find_map(|pair| pair.strip_prefix("root="));
+    let root = in_query
+        .map_or(root.into(), |it| percent_encoding::percent_decode_str(it).decode_utf8_lossy());
+    let root = std::path::absolute(expand_home(if root.is_empty() { "/" } else { &root }));
+    let root = root.map_err(|error| error.to_string())?;
+    let shown = root.display().to_string();
+    if root.join("nix-cache-info").exists() {
+        return Err(format!("this folder is a binary cache; use file://{shown}"));
+    } else if !root.join(&DATABASE[1..]).exists() {
+        return Err(format!(
+            "there is no Nix store under {shown}; use file:///DIR for a binary cache, or unix:///SOCKET for a daemon"
+        ));
+    }
+    let store = utf8_percent_encode(if shown == "/" { "local" } else { &shown }, NON_ALPHANUMERIC);
+    Ok(format!(
+        "ssh-ng://localhost?remote-store={store}&trusted=true{}",
+        query.replacen('?', "&", 1)
+    ))
+}
+
+/// Nix trusts a store's folder as its own store, but not as a substituter.
+pub(crate) fn as_substituter(url: String) -> String {
+    let (base, query) = url.split_once('?').unwrap_or((&url, ""));
+    if local_root(base).is_some() { format!("{base}?trusted=false&{query}") } else { url }
 }
 
 /// Rewrites an IPv6 address into URL syntax. Nix accepts one without brackets and with a zone,

@@ -28,8 +28,8 @@ mod supervisor;
 mod tree;
 
 pub use kernel::{
-    Connection, MountError, MountPoint, Mounted, find_mount, open_device, read_status,
-    send_request, unmount,
+    Connection, MountError, MountPoint, Mounted, Restrictions, find_mount, open_device,
+    read_status, remount, send_request, unmount,
 };
 pub use session::{RequestHandler, Session, SessionOptions, WaitObserver};
 pub use supervisor::{Channel, Handover, Supervisor, SupervisorError, WorkerLink};

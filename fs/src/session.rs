@@ -29,6 +29,8 @@ pub struct SessionOptions {
     pub owner: (u32, u32),
     /// A store that overlays this one. Its paths count as absent here, and are never fetched.
     pub overlaid_by: Option<PathBuf>,
+    /// The folder in which a Nix that builds on top of this store keeps its outputs.
+    pub build_outputs: Option<PathBuf>,
     /// Makes what [`read_status`](crate::read_status) gets. May block.
     pub status: Box<dyn Fn() -> Vec<u8> + Send + Sync>,
     /// Whether to ask the kernel for the requests that an earlier session left unanswered.
@@ -46,6 +48,7 @@ impl Default for SessionOptions {
         Self {
             owner: (0, 0),
             overlaid_by: None,
+            build_outputs: None,
             status: Box::new(Vec::new),
             use_resend: true,
             recorder: None,

@@ -1,7 +1,9 @@
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::io::AsyncWrite;
+use narfs_types::text::plain_line;
+use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use crate::values::{LogMessage, OptTrusted};
 use crate::wire::{Constant, Input, Tagged, decode, send};
@@ -9,6 +11,8 @@ use crate::{Error, Version};
 
 const CLIENT_MAGIC: u64 = 0x6e697863;
 const SERVER_MAGIC: u64 = 0x6478696f;
+const MAX_REFUSAL_LEN: u64 = 400;
+const REFUSAL_PATIENCE: Duration = Duration::from_millis(100);
 
 /// The protocol features of one side. narfs offers none, which keeps the classic layouts.
 type Features = BTreeSet<Bytes>;
@@ -33,14 +37,20 @@ pub async fn greet_server(
     output: &mut (impl AsyncWrite + Unpin),
     ours: Version,
 ) -> Result<(Version, ServerGreeting), Error> {
-    send(output, &(CLIENT_MAGIC, ours.to_wire()), ours).await?;
-    let magic: u64 = decode(input, ours).await?;
-    if magic != SERVER_MAGIC {
-        let start = magic.to_le_bytes().escape_ascii().to_string();
-        return Err(Error::Protocol(format!(
-            "the peer is no Nix daemon: it opened with \"{start}\""
-        )));
+    // A peer that refuses may have gone already, and its words are still there to be read.
+    let sent = send(output, &(CLIENT_MAGIC, ours.to_wire()), ours).await;
+    let mut start = Vec::new();
+    (&mut *input).take(8).read_to_end(&mut start).await?;
+    if SERVER_MAGIC.to_le_bytes().starts_with(&start) && start.len() < 8 {
+        return Err(Error::Closed);
+    } else if start != SERVER_MAGIC.to_le_bytes() {
+        let mut rest = input.take(MAX_REFUSAL_LEN);
+        // What came before a failure or a silence is all that it has to say.
+        let _ = tokio::time::timeout(REFUSAL_PATIENCE, rest.read_to_end(&mut start)).await;
+        let words = plain_line(&start);
+        return Err(Error::Protocol(format!("the peer is no Nix daemon: it said \"{words}\"")));
     }
+    sent?;
     let version = ours.negotiate(decode(input, ours).await?)?;
     if version.minor() >= 38 {
         send(output, &Features::new(), version).await?;

@@ -90,7 +90,12 @@ impl Overlay {
 
     /// The folder that holds the paths which were built or added.
     pub fn upper_layer(&self) -> PathBuf {
-        self.dir.join("upper")
+        Self::upper_layer_of(&self.dir)
+    }
+
+    /// The same, for the overlay in `dir`.
+    pub fn upper_layer_of(dir: &Path) -> PathBuf {
+        dir.join("upper")
     }
 
     /// The lock's descriptor. The folder stays locked while any process has a copy of it.
@@ -99,7 +104,7 @@ impl Overlay {
     }
 
     /// The variables that make Nix use a `local-overlay` store in this folder. Settings in an
-    /// inherited `NIX_CONFIG` override ours.
+    /// inherited `NIX_CONFIG` override ours, except for those that choose the store.
     pub fn nix_environment(&self) -> [(&'static str, String); 3] {
         let escaped = |text: &[u8]| percent_encode(text, ESCAPED).to_string();
         let [upper, state, log] = ["upper", "state", "log"]
@@ -108,9 +113,9 @@ impl Overlay {
         // Nix's mount check expects one lower layer, and the machine's store adds a second. Nix's
         // sandbox looks into every input, which fetches it from a source that has no listings.
         let config = format!(
-            "extra-experimental-features = local-overlay-store\n\
-             store = local-overlay://?real={STORE_DIR}&state={state}&log={log}&upper-layer={upper}&lower-store={lower}&check-mount=false\n\
-             build-users-group =\nsandbox = false\nsandbox-paths =\nsubstituters =\n{}",
+            "build-users-group =\nsandbox = false\nsandbox-paths =\nsubstituters =\n{}\n\
+             extra-experimental-features = local-overlay-store\n\
+             store = local-overlay://?real={STORE_DIR}&state={state}&log={log}&upper-layer={upper}&lower-store={lower}&check-mount=false",
             std::env::var("NIX_CONFIG").unwrap_or_default()
         );
         let inside = |name| self.dir.join(name).display().to_string();

@@ -27,6 +27,7 @@ pub struct Session<'a> {
     pub cache: &'a Cache,
     pub uploader: Option<&'a Uploader>,
     pub is_trusted: bool,
+    pub is_under_builds: bool,
 }
 
 /// Converts an error for the client, avoiding the words "is not valid", which clients read as "no
@@ -57,7 +58,14 @@ impl Session<'_> {
     }
 
     async fn info(&self, path: &StorePath) -> Answer<PathInfo> {
-        self.cache.info(path).await.map_err(absent_or_failure)
+        self.find(path).await.map_err(absent_or_failure)
+    }
+
+    async fn find(&self, path: &StorePath) -> Result<PathInfo, FetchError> {
+        if self.is_under_builds && self.cache.is_absent_for_a_build(path).await {
+            return Err(FetchError::NotFound(path.to_string()));
+        }
+        self.cache.info(path).await
     }
 
     /// Whether a path is valid. A writable server ignores copies that are only cached, since a
@@ -66,7 +74,7 @@ impl Session<'_> {
         let info = if self.uploader.is_some() {
             self.cache.stored_info(path).await
         } else {
-            self.cache.info(path).await
+            self.find(path).await
         };
         Ok(optional(info)?.is_some())
     }
@@ -127,7 +135,7 @@ impl Handler for Session<'_> {
             self.is_valid(&path).await
         }
         query_path_info(self, QueryPathInfo { path }, _) {
-            Ok(FoundPathInfo(optional(self.cache.info(&path).await)?.map(Into::into)))
+            Ok(FoundPathInfo(optional(self.find(&path).await)?.map(Into::into)))
         }
         query_path_from_hash_part(self, QueryPathFromHashPart { hash }, _) {
             Ok(optional(self.cache.info_by_hash(hash).await)?.map(|info| info.path))

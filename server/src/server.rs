@@ -38,12 +38,18 @@ pub struct Server {
     cache: Cache,
     uploader: Option<Uploader>,
     limits: Limits,
+    is_under_builds: bool,
 }
 
 impl Server {
     /// Creates a server, which is read-only unless it has an uploader.
     pub fn new(cache: Cache, uploader: Option<Uploader>, limits: Limits) -> Self {
-        Self { cache, uploader, limits }
+        Self { cache, uploader, limits, is_under_builds: false }
+    }
+
+    /// For clients that build what it lacks: a source that fails counts as not having a path.
+    pub fn under_builds(self) -> Self {
+        Self { is_under_builds: true, ..self }
     }
 
     /// Serves one client until it disconnects. An untrusted client may upload only paths that have
@@ -108,7 +114,12 @@ impl Server {
         options.idle_limit =
             if refusal.is_some() { REFUSAL_TIMEOUT } else { self.limits.idle_limit };
         options.refusal = refusal;
-        let session = Session { cache: &self.cache, uploader: self.uploader.as_ref(), is_trusted };
+        let session = Session {
+            cache: &self.cache,
+            uploader: self.uploader.as_ref(),
+            is_trusted,
+            is_under_builds: self.is_under_builds,
+        };
         narfs_protocol::serve(input, output, &session, &options).await
     }
 }

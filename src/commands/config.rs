@@ -22,8 +22,12 @@ pub fn run(command: Command) -> Result<()> {
             writeln!(out, "the configuration is valid")?;
         }
         Command::Show(flags) => {
-            for (name, value, origin) in flags.settings()?.describe() {
+            let settings = flags.settings()?;
+            for (name, value, origin) in settings.describe() {
                 writeln!(out, "{name} = {value}  # {origin}")?;
+            }
+            if settings.has_store_tables() {
+                settings.check(&builtin_stores())?;
             }
         }
     }

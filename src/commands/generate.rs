@@ -14,6 +14,7 @@ pub fn run(args: &Args, cli: clap::Command) -> Result<()> {
     let (man, completions) = (args.dir.join("man"), args.dir.join("completions"));
     fs::create_dir_all(&man)?;
     fs::create_dir_all(&completions)?;
+    fs::write(man.join("mount.narfs.8"), include_str!("mount/mount.narfs.8"))?;
     clap_mangen::generate_to(cli.clone(), man)?;
     // clap_complete would offer a hidden command too.
     let shown = cli.get_subcommands().filter(|command| !command.is_hide_set()).cloned();

@@ -31,8 +31,9 @@ pub async fn run(args: Args) -> Result<()> {
     let settings = args.store.settings()?;
     let remedy = "publishing needs --secret-key FILE; \
                   `nix-store --generate-binary-cache-key NAME FILE FILE.pub` makes a key";
-    let key = settings.cache_options().secret_key.ok_or_else(|| Usage(remedy.into()))?;
     let sources = settings.other_store(&builtin_stores(), &args.to)?.sources();
+    let in_url = sources.first().and_then(|source| source.writer()?.secret_key().cloned());
+    let key = settings.cache_options().secret_key.or(in_url).ok_or_else(|| Usage(remedy.into()))?;
     let target = match &sources[..] {
         [only] => only.binary_cache(),
         _ => None,

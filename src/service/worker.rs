@@ -45,6 +45,8 @@ fn start(
         .as_ref()
         .map(|flags| flags.server(&cache.with_trees_ahead()))
         .transpose()?;
+    let is_under_builds = options.build_outputs.is_some();
+    let server = server.map(|server| if is_under_builds { server.under_builds() } else { server });
     if let Some(bundle) = services.profiles.bundle_location(&settings)? {
         cache.use_bundle(bundle);
     }

@@ -109,6 +109,11 @@ pub trait Writer: Send + Sync {
     /// Says that writes will come, so that a place which does not exist yet counts as empty.
     fn expect_writes(&self) {}
 
+    /// The key with which to sign what is added, if the caller has none of its own.
+    fn secret_key(&self) -> Option<&SecretKey> {
+        None
+    }
+
     /// Adds a path. The caller has checked `nar` against `info`.
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError>;
 
@@ -174,11 +179,21 @@ pub struct SourceOptions {
     pub priority: Option<i64>,
     /// How long it may make no progress.
     pub timeout: Duration,
+    /// The PEM file of the certificates to trust. `$NIX_SSL_CERT_FILE` beats it.
+    pub roots_file: Option<PathBuf>,
+    /// The key that signs what is written to it, if the writer has none of its own.
+    pub secret_key: Option<SecretKey>,
 }
 
 impl Default for SourceOptions {
     fn default() -> Self {
-        Self { trusted: None, priority: None, timeout: Duration::from_secs(30) }
+        Self {
+            trusted: None,
+            priority: None,
+            timeout: Duration::from_secs(30),
+            roots_file: None,
+            secret_key: None,
+        }
     }
 }
 

@@ -48,7 +48,8 @@ fn a_user_runs_on_a_mount_that_is_up_and_starts_no_process() {
     let (mount, tool) = (lab.mount(&format!("{listed} --allow-other")), &listed.paths[0]);
     let before = processes_of(&lab).len();
     let run = format!("narfs run --mount {} --path {tool}", mount.dir);
-    let mut running = lab.spawn(&mut user.shell(&format!("exec {run} -- sh -c 'tool0; exec sleep 60'")));
+    let mut running =
+        lab.spawn(&mut user.shell(&format!("exec {run} -- sh -c 'tool0; exec sleep 60'")));
     wait_until("the job has begun", || running.stdout() == "tool0\n");
     assert_eq!((processes_of(&lab).len(), mount.count("paths_fetched")), (before + 1, 1));
     assert!(running.is_running());

@@ -3,7 +3,9 @@
 mod support;
 
 mod bad_daemons;
+mod bent_http;
 mod binary_caches;
+mod builds_in_outages;
 mod bundles;
 mod cache;
 mod ci_caches;
@@ -11,6 +13,7 @@ mod composition;
 mod configuration;
 mod containers;
 mod crashes;
+mod credentials;
 mod daemons;
 mod environments;
 mod eviction_order;
@@ -25,6 +28,7 @@ mod listings;
 mod lookups;
 mod moved_caches;
 mod nar_command;
+mod nix_settings;
 mod old_formats;
 mod outages;
 mod overlays;

@@ -1,11 +1,19 @@
 use std::convert::Infallible;
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
-use data_encoding::BASE64;
+use data_encoding::{BASE64, BASE64_NOPAD, Encoding};
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 
 use crate::ParseError;
+
+/// Nix does not look at the padding, or at the unused bits of the last character.
+static LENIENT_BASE64: LazyLock<Encoding> = LazyLock::new(|| {
+    let mut specification = BASE64_NOPAD.specification();
+    specification.check_trailing_bits = false;
+    specification.encoding().expect("only a check was turned off")
+});
 
 /// A signature, normally `<key name>:<base64>`. It may be any string, since stores pass on
 /// malformed ones.
@@ -76,9 +84,14 @@ impl FromStr for PublicKey {
         if named_bytes::<64>(text.trim()).is_some() {
             return Err(invalid("this is a secret key; give its public half"));
         }
-        let (name, bytes) = named_bytes(text.trim())
-            .ok_or_else(|| invalid("expected NAME:KEY, where KEY is 44 characters of base64"))?;
-        let key = VerifyingKey::from_bytes(&bytes).map_err(|_| invalid("not an Ed25519 key"))?;
+        let (name, bytes) = named_bytes(text.trim()).ok_or_else(|| {
+            invalid(
+                stray_character(text)
+                    .unwrap_or("expected NAME:KEY, where KEY is 44 characters of base64"),
+            )
+        })?;
+        let key = VerifyingKey::from_bytes(&bytes)
+            .map_err(|_| invalid("not an Ed25519 key; a character of it is probably wrong"))?;
         Ok(Self { name: name.to_owned(), key })
     }
 }
@@ -116,8 +129,12 @@ impl FromStr for SecretKey {
         if named_bytes::<32>(text.trim()).is_some() {
             return Err(invalid("this is a public key; give the secret one"));
         }
-        let (name, bytes) = named_bytes(text.trim())
-            .ok_or_else(|| invalid("expected NAME:KEY, where KEY is 88 characters of base64"))?;
+        let (name, bytes) = named_bytes(text.trim()).ok_or_else(|| {
+            invalid(
+                stray_character(text)
+                    .unwrap_or("expected NAME:KEY, where KEY is 88 characters of base64"),
+            )
+        })?;
         let key = SigningKey::from_keypair_bytes(&bytes)
             .map_err(|_| invalid("its two halves do not belong together"))?;
         Ok(Self { name: name.to_owned(), key })
@@ -132,7 +149,26 @@ impl fmt::Debug for SecretKey {
 
 fn named_bytes<const N: usize>(text: &str) -> Option<(&str, [u8; N])> {
     let (name, encoded) = text.split_once(':')?;
-    let bytes = BASE64.decode(encoded.as_bytes()).ok()?.try_into().ok()?;
+    let bytes =
+        LENIENT_BASE64.decode(encoded.trim_end_matches('=').as_bytes()).ok()?.try_into().ok()?;
     let is_word = !name.is_empty() && !name.contains(|c: char| c.is_whitespace() || c.is_control());
     is_word.then_some((name, bytes))
+}
+
+/// Names a character that copying and pasting has put into a key.
+fn stray_character(text: &str) -> Option<&'static str> {
+    text.trim().chars().find_map(|character| match character {
+        '"' | '\'' | '`' | '\u{2018}'..='\u{201f}' => Some("it is in quotes; remove them"),
+        '\u{a0}' | '\u{2007}' | '\u{202f}' => Some("it holds a no-break space; type it again"),
+        '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
+            Some("it holds an invisible character; type it again")
+        }
+        ',' | ';' | '[' | ']' => {
+            Some("it holds a comma, semicolon or bracket; only spaces separate keys")
+        }
+        _ if character.is_whitespace() => {
+            Some("it holds a space or a line break; give one key, in one piece")
+        }
+        _ => None,
+    })
 }

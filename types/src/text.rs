@@ -43,3 +43,15 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, ParseError> {
 fn unreadable(reason: String) -> ParseError {
     ParseError::unquoted("text", reason + "; save the file as UTF-8")
 }
+
+/// The start of another program's words as one line, with nothing that a terminal would act on.
+pub fn plain_line(text: &[u8]) -> String {
+    let text = String::from_utf8_lossy(&text[..text.len().min(4096)]);
+    let mut pieces = text.split("\x1b[");
+    let mut plain = pieces.next().unwrap_or_default().to_owned();
+    plain.extend(
+        pieces.map(|piece| piece.split_once(char::is_alphabetic).map_or("", |(_, rest)| rest)),
+    );
+    let turns_text_round = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    plain.replace(|c: char| c.is_control() || turns_text_round(c), " ").trim().to_owned()
+}

@@ -98,7 +98,12 @@ impl Fetcher {
         if is_unchecked && near.is_trusted() {
             return Err(StoreError::permanent("it is unchecked, and that store is trusted"));
         }
-        let key = self.write_throughs.secret_key.as_ref().filter(|_| !is_unchecked);
+        let key = self
+            .write_throughs
+            .secret_key
+            .as_ref()
+            .or(writer.secret_key())
+            .filter(|_| !is_unchecked);
         key.iter().for_each(|key| info.sign(key));
         let size = info.nar_size;
         loop {

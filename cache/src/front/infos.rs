@@ -71,7 +71,7 @@ impl Cache {
     }
 
     /// The info from the folder or the bundle. Otherwise, the cause for each entry that was refused.
-    async fn known_info(&self, hash: StorePathHash) -> Result<PathInfo, Vec<Cause>> {
+    pub(super) async fn known_info(&self, hash: StorePathHash) -> Result<PathInfo, Vec<Cause>> {
         match self.local.run(move |local| local.trusted_info(hash)).await {
             Err(refusals) => {
                 self.bundle.get().await.and_then(|it| it.info(hash).cloned()).ok_or(refusals)

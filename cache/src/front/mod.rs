@@ -1,5 +1,6 @@
 //! The public face of the parts. It passes each call to them, and joins their answers.
 
+mod builds;
 mod bundles;
 mod closure;
 mod folder;
@@ -38,6 +39,7 @@ pub struct Cache {
     stats: Arc<Stats>,
     bundle: Arc<BundleSlot>,
     reached: Arc<ReachedPaths>,
+    outputs: Arc<builds::Outputs>,
     /// What this handle asks for beside each info.
     beside_infos: Beside,
 }
@@ -72,6 +74,7 @@ impl Cache {
             stats,
             bundle: Arc::default(),
             reached: Arc::default(),
+            outputs: Arc::default(),
             beside_infos: Beside::Nothing,
         })
     }

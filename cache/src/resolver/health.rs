@@ -43,6 +43,7 @@ struct Health {
     /// Whether its latest offer had a signed index, which beats a listing.
     has_indexes: bool,
     has_false_listings: bool,
+    has_warned_of_builds: bool,
 }
 
 impl TrackedSource {
@@ -59,6 +60,7 @@ impl TrackedSource {
             listings: ListingRecord::default(),
             has_indexes: false,
             has_false_listings: false,
+            has_warned_of_builds: false,
         });
         Self { id, source, meter: Meter::default(), queries: Semaphore::new(max_queries), health }
     }
@@ -119,6 +121,18 @@ impl TrackedSource {
             tracing::warn!("{} is very slow, so the other stores are asked first", self.name());
         }
         slowness.fail(now);
+    }
+
+    pub(super) fn is_down(&self) -> bool {
+        self.health.lock().outage.is_active(Instant::now())
+    }
+
+    pub(super) fn warn_of_builds_without_it(&self) {
+        let mut health = self.health.lock();
+        if !std::mem::replace(&mut health.has_warned_of_builds, true) {
+            let error = health.last_error.as_deref().unwrap_or("it failed");
+            tracing::warn!("Nix will build what only {} has: {error}", self.name());
+        }
     }
 
     pub(super) fn is_demoted(&self) -> bool {

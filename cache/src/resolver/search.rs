@@ -2,6 +2,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use narfs_store_client::{Backoff, Route, StoreError};
 use narfs_types::StorePathHash;
 
@@ -11,6 +13,8 @@ use crate::failure::{Cause, Failure};
 const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
 /// If the order of the sources takes longer to learn, it is costing a round trip.
 const QUICK_ORDER: Duration = Duration::from_millis(15);
+/// How long a build waits to hear whether a source has an output.
+const PATIENCE_OF_A_BUILD: Duration = Duration::from_secs(5);
 const MAX_RETRIES: usize = 2;
 /// A program is waiting, so a server's wish for a longer pause is granted only so far.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(5);
@@ -57,6 +61,43 @@ impl Search {
     /// A guess is worth neither a second round nor a source that is down.
     pub fn for_a_guess(self) -> Self {
         Self { is_a_guess: true, pauses: VecDeque::new(), ..self }
+    }
+
+    /// Whether a source that is up offers the path. Each of the others gets one warning.
+    pub async fn is_offered_by_any_that_answers(mut self) -> bool {
+        self.find_routes().await;
+        let resolver = self.resolver.clone();
+        let up = std::mem::take(&mut self.pending).into_iter().filter(|route| {
+            let source = resolver.tracked(&route.source);
+            !source.is_down() || {
+                source.warn_of_builds_without_it();
+                false
+            }
+        });
+        let ask = async |route: Route| {
+            let (source, patience) =
+                (resolver.tracked(&route.source), PATIENCE_OF_A_BUILD.min(resolver.timeout));
+            let mut search =
+                Self { has_routes: true, pending: [route].into(), ..resolver.search(self.hash) };
+            match tokio::time::timeout(patience, search.next()).await {
+                Ok(Some(_)) => return true,
+                Ok(None) if search.failures.is_empty() => return false,
+                Ok(None) => {}
+                Err(_) => source.failed(
+                    &StoreError::transient(format_args!("no answer in {patience:?}")),
+                    true,
+                ),
+            }
+            source.warn_of_builds_without_it();
+            false
+        };
+        let mut answers = FuturesUnordered::from_iter(Vec::from_iter(up).into_iter().map(ask));
+        while let Some(is_offered) = answers.next().await {
+            if is_offered {
+                return true;
+            }
+        }
+        false
     }
 
     async fn find_routes(&mut self) {

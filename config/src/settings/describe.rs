@@ -48,6 +48,9 @@ impl Settings {
             .iter()
             .for_each(|key| row("secret-key", &key.value.0.display(), &key.origin));
         row("netrc-file", &self.netrc_file.value.display(), &self.netrc_file.origin);
+        self.ssl_cert_file
+            .iter()
+            .for_each(|it| row("ssl-cert-file", &it.value.display(), &it.origin));
         rows
     }
 }

@@ -2,12 +2,13 @@ use std::path::PathBuf;
 
 use narfs_cache::CacheOptions;
 use narfs_store_client::SourceOptions;
-use narfs_types::{PublicKey, SecretKey};
+use narfs_types::PublicKey;
 
 use super::{Origin, Overrides, Setting, Settings};
 use crate::file::ConfigFile;
-use crate::machine::{expand_home, read_text, variable, xdg_dir};
+use crate::machine::{expand_home, read_secret_key, variable, xdg_dir};
 use crate::stores::{default_socket, parse_bool};
+use crate::urls::as_substituter;
 use crate::{ConfigError, NixConf};
 
 /// The index of `bin` folders that the nix-community project builds each week.
@@ -43,7 +44,10 @@ impl Settings {
             None if !file.stores.is_empty() => Vec::new(),
             None => {
                 let daemon = default_socket().exists().then(|| default("daemon".to_owned()));
-                daemon.into_iter().chain(each(from_nix("substituters"))).collect()
+                let substituters = each(from_nix("substituters"));
+                let substituters =
+                    substituters.map(|it| Setting::new(as_substituter(it.value), it.origin));
+                daemon.into_iter().chain(substituters).collect()
             }
         };
         let cache_dir = given_path(("--cache-dir", flags.cache_dir), "NARFS_CACHE_DIR")?
@@ -52,14 +56,13 @@ impl Settings {
             .ok_or_else(|| {
                 ConfigError::new("there is no home folder for the cache; pass --cache-dir")
             })?;
+        let mut warnings = Vec::new();
         let keys = ("--trusted-public-key", non_empty(flags.trusted_public_keys));
         let keys = match given(keys, "NARFS_TRUSTED_PUBLIC_KEYS", parse_keys)?
             .or(from_file!(file.trusted_public_keys))
         {
             Some(keys) => keys,
-            None => {
-                from_nix("trusted-public-keys").try_map(|words| parse_keys(&words.join(" ")))?
-            }
+            None => usable_keys(from_nix("trusted-public-keys"), &mut warnings),
         };
         let require_sigs = ("--no-check-sigs", flags.no_check_sigs.then_some(false));
         let require_sigs =
@@ -119,6 +122,11 @@ impl Settings {
             keys,
             require_sigs,
             netrc_file,
+            ssl_cert_file: nix
+                .get("ssl-cert-file")
+                .filter(|it| !it.value.is_empty())
+                .map(|it| Setting::new(expand_home(&it.value.join(" ")), it.origin.clone())),
+            warnings,
         })
     }
 }
@@ -148,6 +156,19 @@ fn parse_keys(text: &str) -> Result<Vec<PublicKey>, ConfigError> {
     text.split_whitespace().map(|key| key.parse().map_err(ConfigError::new)).collect()
 }
 
+/// Nix goes on with a key that can verify nothing, so one such must not rule out the rest.
+fn usable_keys(words: Setting<Vec<String>>, warnings: &mut Vec<String>) -> Setting<Vec<PublicKey>> {
+    let parse = |(number, word): (usize, &String)| {
+        // Only the name is shown, since the rest may be a secret key given by mistake.
+        let name =
+            word.split_once(':').map_or(format!("number {number}"), |it| format!("{:?}", it.0));
+        let warn =
+            |error| warnings.push(format!("skipping the key {name} of {}: {error}", words.origin));
+        word.parse().map_err(warn).ok()
+    };
+    Setting::new((1..).zip(&words.value).filter_map(parse).collect(), words.origin.clone())
+}
+
 fn non_empty<T>(list: Vec<T>) -> Option<Vec<T>> {
     (!list.is_empty()).then_some(list)
 }
@@ -159,19 +180,4 @@ fn default<T>(value: T) -> Setting<T> {
 fn default_config_file() -> Option<Setting<PathBuf>> {
     let dirs = xdg_dir("XDG_CONFIG_HOME", ".config").into_iter().chain(["/etc".into()]);
     dirs.map(|dir| dir.join("narfs/config.toml")).find(|file| file.exists()).map(default)
-}
-
-fn read_secret_key(file: PathBuf) -> Result<(PathBuf, SecretKey), ConfigError> {
-    // A name that is no file may be the key itself, and an error about it would show it.
-    if !file.exists()
-        && file.to_string_lossy().split_once(':').is_some_and(|(_, key)| key.len() >= 40)
-    {
-        return Err(ConfigError::new(
-            "this looks like a key; give the name of the file that holds it",
-        ));
-    }
-    let key = read_text(&file)?
-        .parse()
-        .map_err(|error| ConfigError::new(error).within(file.display()))?;
-    Ok((file, key))
 }

@@ -97,6 +97,9 @@ pub struct Settings {
     timeout: Setting<Duration>,
     secret_key: Option<Setting<(PathBuf, SecretKey)>>,
     netrc_file: Setting<PathBuf>,
+    ssl_cert_file: Option<Setting<PathBuf>>,
+    /// What was skipped in Nix's settings. It is logged when the store is built.
+    warnings: Vec<String>,
 }
 
 impl Settings {
@@ -117,6 +120,7 @@ impl Settings {
     /// The store to fetch from, or `None` when offline. Nothing is contacted.
     pub fn store(&self, registry: &StoreRegistry) -> Result<Option<Arc<dyn Store>>, ConfigError> {
         let environment = self.environment();
+        self.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if self.offline.value {
             return Ok(None);
         } else if let (true, Some(file)) =
@@ -133,7 +137,9 @@ impl Settings {
             match builder.resolve(&store.value).map_err(|error| error.within(&store.origin)) {
                 Ok(member) => members.push(member),
                 // Nix has kinds of store that narfs lacks, and one such must not rule out the rest.
-                Err(error) if matches!(store.origin, Origin::File(_)) => {
+                Err(error)
+                    if matches!(store.origin, Origin::File(_) | Origin::Variable("NIX_CONFIG")) =>
+                {
                     tracing::warn!("skipping a substituter: {error}")
                 }
                 Err(error) => return Err(error),
@@ -161,6 +167,11 @@ impl Settings {
                 .map_err(|it| it.within(file.value.display()))?;
         }
         self.store(registry).map(drop)
+    }
+
+    /// Whether the configuration file describes any store.
+    pub fn has_store_tables(&self) -> bool {
+        !self.named_stores.is_empty()
     }
 
     /// One more store, by its URL or its name in the file.
@@ -220,6 +231,7 @@ impl Settings {
         StoreEnvironment {
             timeout: self.timeout.value,
             netrc_file: Some(self.netrc_file.value.clone()),
+            ssl_cert_file: self.ssl_cert_file.as_ref().map(|file| file.value.clone()),
             base_dir,
         }
     }

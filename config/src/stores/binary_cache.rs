@@ -1,11 +1,13 @@
 use std::sync::Arc;
 
-use narfs_store_client::{BinaryCache, Compression, HttpOptions, Netrc, S3Options, Store};
+use narfs_store_client::{
+    BinaryCache, Compression, HttpOptions, Netrc, S3Options, SourceOptions, Store,
+};
 use serde::Deserialize;
 use url::Url;
 
 use super::params::{Params, decode};
-use crate::machine::read_text;
+use crate::machine::{read_bytes, read_secret_key};
 use crate::{ConfigError, Recipe, StoreBuilder, StoreEnvironment, parse_store_url};
 
 #[derive(Deserialize)]
@@ -45,25 +47,44 @@ impl Recipe<dyn Store, StoreEnvironment> for HttpConfig {
             let key = self.tls_private_key.or(params.text("tls-private-key"));
             http.identity =
                 certificate.iter().chain(&key).map(|file| environment.path(file)).collect();
-            params.text("compression");
+            // These two are about writing, which narfs does not do over HTTP.
+            let _ = ["compression", "secret-key"].map(|key| params.text(key));
             Ok(environment.source_options(
                 self.trusted.or(params.boolean("trusted")?),
                 self.priority.or(params.number("priority")?),
             ))
         })?;
-        http.netrc = read_netrc(environment)?;
+        (http.netrc, http.netrc_file) = (read_netrc(environment)?, environment.netrc_file.clone());
         Ok(Arc::new(BinaryCache::http(http, options)))
     }
 }
 
-/// Reads the netrc file. One that is missing or cannot be opened counts as empty.
+/// Reads the netrc file. One that cannot be opened or parsed counts as empty, and a 401 says why.
 fn read_netrc(environment: &StoreEnvironment) -> Result<Netrc, ConfigError> {
     let Some(file) =
         environment.netrc_file.as_ref().filter(|file| std::fs::File::open(file).is_ok())
     else {
         return Ok(Netrc::default());
     };
-    read_text(file)?.parse().map_err(|error| ConfigError::new(error).within(file.display()))
+    let parsed = narfs_types::text::decode(&read_bytes(file)?).and_then(|text| text.parse());
+    Ok(parsed
+        .inspect_err(|error| tracing::warn!("ignoring {}: {error}", file.display()))
+        .unwrap_or_default())
+}
+
+/// Adds the key of a store's `secret-key`. Reading the store needs none, so a bad one is a warning.
+fn with_secret_key(
+    mut options: SourceOptions,
+    file: Option<String>,
+    environment: &StoreEnvironment,
+) -> SourceOptions {
+    options.secret_key = file.and_then(|file| {
+        let read = read_secret_key(environment.path(&file));
+        read.inspect_err(|error| tracing::warn!("ignoring a store's secret-key: {error}"))
+            .ok()
+            .map(|it| it.1)
+    });
+    options
 }
 
 #[derive(Deserialize)]
@@ -73,6 +94,7 @@ pub struct FileConfig {
     path: String,
     compression: Option<String>,
     compression_level: Option<i32>,
+    secret_key: Option<String>,
     trusted: Option<bool>,
     priority: Option<i64>,
 }
@@ -87,6 +109,7 @@ impl TryFrom<Url> for FileConfig {
                 path: path.ok_or_else(|| ConfigError::new("expected file:///DIR"))?,
                 compression: params.text("compression"),
                 compression_level: params.number("compression-level")?,
+                secret_key: params.text("secret-key"),
                 trusted: params.boolean("trusted")?,
                 priority: params.number("priority")?,
             })
@@ -99,7 +122,11 @@ impl Recipe<dyn Store, StoreEnvironment> for FileConfig {
         let environment = builder.environment();
         let cache = BinaryCache::folder(
             environment.path(&self.path),
-            environment.source_options(self.trusted, self.priority),
+            with_secret_key(
+                environment.source_options(self.trusted, self.priority),
+                self.secret_key,
+                environment,
+            ),
         );
         with_compression(cache, self.compression, self.compression_level)
     }
@@ -118,6 +145,7 @@ pub struct S3Config {
     instance_credentials: Option<bool>,
     compression: Option<String>,
     compression_level: Option<i32>,
+    secret_key: Option<String>,
     trusted: Option<bool>,
     priority: Option<i64>,
 }
@@ -141,6 +169,7 @@ impl TryFrom<Url> for S3Config {
                 instance_credentials: params.boolean("instance-credentials")?,
                 compression: params.text("compression"),
                 compression_level: params.number("compression-level")?,
+                secret_key: params.text("secret-key"),
                 trusted: params.boolean("trusted")?,
                 priority: params.number("priority")?,
             })
@@ -170,8 +199,9 @@ impl Recipe<dyn Store, StoreEnvironment> for S3Config {
             true => ConfigError::new(error).within("the settings for S3"),
             false => ConfigError::new(error),
         };
-        let cache =
-            BinaryCache::s3(s3, builder.environment().source_options(self.trusted, self.priority));
+        let environment = builder.environment();
+        let options = environment.source_options(self.trusted, self.priority);
+        let cache = BinaryCache::s3(s3, with_secret_key(options, self.secret_key, environment));
         with_compression(cache.map_err(locate)?, self.compression, self.compression_level)
     }
 }

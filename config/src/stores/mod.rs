@@ -29,6 +29,8 @@ pub struct StoreEnvironment {
     pub timeout: Duration,
     /// Where to find passwords for HTTP. The file need not exist.
     pub netrc_file: Option<PathBuf>,
+    /// The PEM file of the certificates to trust, if not the system's.
+    pub ssl_cert_file: Option<PathBuf>,
     /// The folder that relative paths start from.
     pub base_dir: PathBuf,
 }
@@ -38,6 +40,7 @@ impl Default for StoreEnvironment {
         Self {
             timeout: SourceOptions::default().timeout,
             netrc_file: None,
+            ssl_cert_file: None,
             base_dir: PathBuf::new(),
         }
     }
@@ -47,6 +50,7 @@ impl StoreEnvironment {
     fn source_options(&self, trusted: Option<bool>, priority: Option<i64>) -> SourceOptions {
         let mut options = SourceOptions::default();
         (options.trusted, options.priority, options.timeout) = (trusted, priority, self.timeout);
+        options.roots_file = self.ssl_cert_file.clone();
         options
     }
 

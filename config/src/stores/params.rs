@@ -6,7 +6,15 @@ use url::Url;
 use crate::ConfigError;
 
 /// Parameters that Nix knows, and that make no difference to narfs.
-const IGNORED: [&str; 12] = [
+const IGNORED: [&str; 20] = [
+    "log-compression",
+    "write-debug-info",
+    "index-debug-info",
+    "local-nar-cache",
+    "buffer-size",
+    "multipart-chunk-size",
+    "multipart-threshold",
+    "max-connection-age",
     "want-mass-query",
     "real",
     "root",

@@ -48,11 +48,11 @@ fn two_memory_urls_are_two_stores_and_one_name_is_one() {
 }
 
 #[test]
-fn each_sample_url_is_parsed_unless_it_opens_a_local_store() {
+fn each_sample_url_is_parsed_unless_it_names_a_local_store_that_is_not_there() {
     for file in files(&data!("store-reference"), "txt") {
         let text = std::fs::read_to_string(&file).unwrap();
         match parse_store_url(&text) {
-            Ok(url) => assert!(["unix", "ssh", "local"].contains(&url.scheme()), "{text}"),
+            Ok(url) => assert!(["unix", "ssh", "ssh-ng"].contains(&url.scheme()), "{text}"),
             Err(error) => {
                 assert!(
                     file.file_name().unwrap().to_str().unwrap().starts_with("local"),

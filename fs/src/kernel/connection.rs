@@ -55,13 +55,12 @@ impl Connection {
     ) -> io::Result<fuser::Session<F>> {
         let (ours, theirs) = Channel::pair()?;
         ours.send(&self.init, &[])?;
+        // The mount has this option already, and fuser must know of it to allow id mapping.
+        let mut config = fuser::Config::default();
+        config.mount_options.push(fuser::MountOption::DefaultPermissions);
+        config.acl = SessionACL::All;
         // The kernel enforces access, so the session accepts every user.
-        let session = fuser::Session::from_fd(
-            filesystem,
-            theirs.into(),
-            SessionACL::All,
-            Default::default(),
-        )?;
+        let session = fuser::Session::from_fd(filesystem, theirs.into(), SessionACL::All, config)?;
         match rustix::io::write(&self.device, &ours.receive()?.0) {
             // ENOENT means that an earlier session has answered INIT.
             Ok(_) | Err(Errno::NOENT) => {}

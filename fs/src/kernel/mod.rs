@@ -8,7 +8,10 @@ use std::io;
 use std::path::PathBuf;
 
 pub use connection::Connection;
-pub use mount::{MountPoint, Mounted, find_mount, open_device, read_status, send_request, unmount};
+pub use mount::{
+    MountPoint, Mounted, Restrictions, find_mount, open_device, read_status, remount, send_request,
+    unmount,
+};
 
 /// Why a mount could not be made, reached or removed.
 #[derive(Debug, thiserror::Error)]

@@ -17,6 +17,32 @@ use crate::Channel;
 pub struct MountPoint {
     path: PathBuf,
     source: String,
+    restrictions: Restrictions,
+}
+
+/// What a mount forbids, beside writes, setuid programs and devices.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Restrictions {
+    /// No program may be run from it.
+    pub noexec: bool,
+    /// Its symlinks are not followed.
+    pub nosymfollow: bool,
+}
+
+impl Restrictions {
+    fn flags(self) -> MountFlags {
+        let mut flags =
+            MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
+        flags.set(MountFlags::NOEXEC, self.noexec);
+        flags.set(MountFlags::NOSYMFOLLOW, self.nosymfollow);
+        flags
+    }
+
+    fn helper_options(self) -> String {
+        let options = [(self.noexec, ",noexec"), (self.nosymfollow, ",nosymfollow")];
+        options.into_iter().filter_map(|(is_set, option)| is_set.then_some(option)).collect()
+    }
 }
 
 /// A mount that we made. Dropping this leaves it in place.
@@ -40,19 +66,28 @@ impl MountPoint {
         if !point.metadata().map_err(bad_mount_point)?.is_dir() {
             return Err(bad_mount_point(ErrorKind::NotADirectory.into()));
         }
-        Ok(Self { path: point, source: "narfs".into() })
+        Ok(Self { path: point, source: "narfs".into(), restrictions: Restrictions::default() })
     }
 
     /// Takes a folder that the caller has just made, and so has no mount on it.
     ///
     /// The mount table may still list a hidden mount under the same name.
     pub fn new_folder(path: &Path) -> Self {
-        Self { path: path.to_owned(), source: "narfs".into() }
+        Self {
+            path: path.to_owned(),
+            source: "narfs".into(),
+            restrictions: Restrictions::default(),
+        }
     }
 
     /// Sets what the mount table shows as the source. Every user can read that.
     pub fn with_source(self, source: String) -> Self {
         Self { source, ..self }
+    }
+
+    /// Sets what the mount forbids.
+    pub fn with_restrictions(self, restrictions: Restrictions) -> Self {
+        Self { restrictions, ..self }
     }
 
     /// The folder, with symlinks resolved.
@@ -63,7 +98,7 @@ impl MountPoint {
     /// Mounts, through `fusermount3` if this process lacks the privilege. Programs wait until a
     /// session answers.
     pub fn mount(self, allow_other: bool) -> Result<(Mounted, Connection), MountError> {
-        let Self { path: point, source } = self;
+        let Self { path: point, source, restrictions } = self;
         let failed = |error| MountError::Io(point.clone(), error);
         // The kernel checks modes from cached attributes, where `access` would be an upcall.
         let options =
@@ -75,11 +110,14 @@ impl MountPoint {
             device.as_raw_fd()
         );
         let data = CString::new(data).expect("the options hold no NUL");
-        let flags =
-            MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
+        let flags = restrictions.flags();
         let device = match rustix::mount::mount(&source, &point, TYPE, flags, data.as_c_str()) {
             Ok(()) => device,
-            Err(Errno::PERM) => mount_by_helper(&point, &source, options)?,
+            Err(Errno::PERM) => mount_by_helper(
+                &point,
+                &source,
+                &(options.to_owned() + &restrictions.helper_options()),
+            )?,
             Err(errno) => return Err(failed(errno.into())),
         };
         let connection = Connection::new(device).map_err(failed)?;
@@ -107,6 +145,13 @@ pub fn open_device() -> Result<OwnedFd, MountError> {
         }
         Err(error) => Err(MountError::DeviceClosed(error)),
     }
+}
+
+/// Changes what the narfs on `path` forbids. That takes root.
+pub fn remount(path: &Path, restrictions: Restrictions) -> Result<(), MountError> {
+    let point = find_mount(path)?;
+    rustix::mount::mount_remount(&point, MountFlags::BIND | restrictions.flags(), "")
+        .map_err(|errno| MountError::Io(point, errno.into()))
 }
 
 /// Removes the narfs on `path`. With `lazy`, programs that use it keep it until they end.

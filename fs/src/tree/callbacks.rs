@@ -136,6 +136,7 @@ impl Filesystem for Callbacks {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HAS_IOCTL_DIR
+            | InitFlags::FUSE_ALLOW_IDMAP
             | InitFlags::FUSE_MAX_PAGES;
         let accepted = config.add_capabilities(wanted & self.kernel).is_ok()
             && config.set_max_background(MAX_BACKGROUND).is_ok()

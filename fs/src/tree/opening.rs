@@ -19,6 +19,14 @@ impl InodeTree {
                 return Err(Errno::ENOENT);
             }
         }
+        if let Some(outputs) = &self.options.build_outputs {
+            // Overlayfs looks below each name that Nix makes, and an error here would fail the build.
+            let output = outputs.join(path.base_name());
+            let was_made = self.blocking(move |_| output.symlink_metadata().is_ok()).await?;
+            if self.cache.is_left_to_a_build(&path, was_made).await {
+                return Err(Errno::ENOENT);
+            }
+        }
         // While the kernel holds one build of a path, its name keeps meaning that build.
         let nar_hash = self.slots.held(&path).map(|slot| slot.build.nar_hash);
         let view = match self.cache.look_up(in_part(path.clone(), nar_hash)).await {

@@ -1,6 +1,7 @@
 use std::fmt;
 
 use bytes::Bytes;
+use narfs_types::text::plain_line;
 
 use super::{ActivityType, FieldType, ResultType, Verbosity};
 use crate::Error;
@@ -178,15 +179,4 @@ impl LogMessage {
             other => tracing::trace!("daemon: {other:?}"),
         }
     }
-}
-
-/// A peer's text, made safe for one line of a log.
-fn plain_line(text: &[u8]) -> String {
-    let text = String::from_utf8_lossy(&text[..text.len().min(4096)]);
-    let mut pieces = text.split("\x1b[");
-    let mut plain = pieces.next().unwrap_or_default().to_owned();
-    plain.extend(
-        pieces.map(|piece| piece.split_once(char::is_alphabetic).map_or("", |(_, rest)| rest)),
-    );
-    plain.replace(char::is_control, " ").trim().to_owned()
 }

@@ -156,7 +156,7 @@ impl Uploader {
             );
             return Err(refused(path, reason));
         }
-        self.cache.options().secret_key.iter().for_each(|key| info.sign(key));
+        self.secret_key().iter().for_each(|key| info.sign(key));
         if !is_usable(info) {
             let store = self.target.name();
             let reason = format!(
@@ -180,11 +180,15 @@ impl Uploader {
         Ok(true)
     }
 
+    fn secret_key(&self) -> Option<&narfs_types::SecretKey> {
+        self.cache.options().secret_key.as_ref().or_else(|| self.target.writer()?.secret_key())
+    }
+
     async fn store(&self, info: &PathInfo, nar: Spool, replace: bool) -> Result<(), UploadError> {
         let (writer, nar) = (self.writer()?, Arc::new(nar));
         loop {
             let nar = nar.clone();
-            let written = match &self.cache.options().secret_key {
+            let written = match self.secret_key() {
                 _ if replace => writer.replace(info, nar),
                 Some(key) => writer.add_indexed(info, nar, key),
                 None => writer.add(info, nar),

@@ -1,7 +1,8 @@
 mod listings;
+mod mounting;
 
 use std::fmt::Display;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
@@ -13,7 +14,7 @@ use narfs_types::{StorePath, StorePathHash};
 use crate::commands::print_line;
 use crate::exit::{AlreadyLogged, Usage};
 use crate::flags::{StoreFlags, parse_store_path};
-use crate::process::{self, Role, block_on, copy_of_self};
+use crate::process::{self, Role, block_on};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -26,16 +27,19 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     if process::role() == Role::Probe {
-        return narfs_sandbox::enter_namespaces()
-            .or_else(|error| print_line(error).and(Err(AlreadyLogged.into())));
+        return mounting::probe()
+            .or_else(|error| print_line(format_args!("{error:#}")).and(Err(AlreadyLogged.into())));
     }
+    let [namespaces, mount] = mounting::try_in_child()?;
     let mut findings = vec![
         (
             "/dev/fuse".to_owned(),
             narfs_fs::open_device().map(|_| "it can be opened".into()).map_err(Into::into),
         ),
         ("fusermount3".into(), fusermount()),
-        ("user namespaces".into(), namespaces()),
+        ("user namespaces".into(), namespaces),
+        ("a trial mount".into(), mount),
+        ("id-mapped mounts".into(), mounting::id_mapping()),
     ];
     match args.store.settings() {
         Ok(settings) => {
@@ -67,13 +71,6 @@ fn fusermount() -> Result<String> {
         }
         _ => bail!("it cannot be run, so `narfs mount` needs root; install the package fuse3"),
     }
-}
-
-/// Tries to enter the namespaces in a child process, since they cannot be left again.
-fn namespaces() -> Result<String> {
-    let output = copy_of_self(Role::Probe).stdout(Stdio::piped()).output()?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(output.stdout.trim_ascii()));
-    Ok("`narfs run` can make its namespace".into())
 }
 
 fn cache_folder(settings: &Settings) -> Result<String> {

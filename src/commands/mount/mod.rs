@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use narfs_fs::MountPoint;
+use narfs_fs::{MountPoint, Restrictions};
 
 use crate::flags::{ProfileFlags, ServerFlags, StoreFlags};
 use crate::process::{self, Role};
@@ -28,6 +28,15 @@ pub struct Args {
     /// The source in the mount table, by which `mount -a` knows that an fstab line is mounted
     #[arg(long, value_name = "NAME", default_value = "narfs", hide = true)]
     fsname: String,
+    /// The options of mount(8) with these names, and its -f
+    #[arg(long, hide = true)]
+    noexec: bool,
+    #[arg(long, hide = true)]
+    nosymfollow: bool,
+    #[arg(long, hide = true)]
+    remount: bool,
+    #[arg(long, hide = true)]
+    fake: bool,
     /// Also answer Nix's daemon protocol on this socket
     #[arg(long, value_name = "PATH", group = "transport")]
     socket: Option<PathBuf>,
@@ -46,7 +55,20 @@ fn parse_address(text: &str) -> Result<String, &'static str> {
     text.contains(':').then(|| text.into()).ok_or("expected HOST:PORT, such as 127.0.0.1:9644")
 }
 
+impl Args {
+    fn restrictions(&self) -> Restrictions {
+        let mut restrictions = Restrictions::default();
+        (restrictions.noexec, restrictions.nosymfollow) = (self.noexec, self.nosymfollow);
+        restrictions
+    }
+}
+
 pub fn run(args: Args) -> Result<()> {
+    if args.fake {
+        return Ok(args.store.settings()?.check(&narfs_config::builtin_stores())?);
+    } else if args.remount {
+        return Ok(narfs_fs::remount(&args.mountpoint, args.restrictions())?);
+    }
     let server = args.socket.as_ref().map(|_| args.server.clone());
     let default_log = || (process::role() == Role::Supervisor).then(service::default_log).flatten();
     let services = Services {
@@ -76,8 +98,9 @@ pub fn run(args: Args) -> Result<()> {
 
 fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()> {
     let settings = service::check_settings(&args.store, services)?;
-    let point =
-        MountPoint::claim(&args.mountpoint)?.with_source(narfs_config::redact(&args.fsname));
+    let point = MountPoint::claim(&args.mountpoint)?
+        .with_source(narfs_config::redact(&args.fsname))
+        .with_restrictions(args.restrictions());
     let own_files = [&args.socket, &args.log_file].into_iter().flatten().map(PathBuf::as_path);
     preflight::refuse_hidden_files(
         point.path(),

@@ -83,6 +83,8 @@ pub fn start(flags: &Flags, job: impl FnOnce(&Environment) -> Job) -> Result<()>
             // The user namespace maps only our own user and group.
             options.owner = (geteuid().as_raw(), getegid().as_raw());
             options.overlaid_by = narfs_sandbox::host_store();
+            options.build_outputs =
+                flags.overlay.as_deref().map(narfs_sandbox::Overlay::upper_layer_of);
             service::work(&flags.store, &services, options)
         }
         Role::Supervisor => service::report_to_parent(|parent, on_ready| {

@@ -73,7 +73,15 @@ impl BinaryCache {
         match self.small_file(&name, MAX_TEXT_LEN, &Meter::default()).await? {
             Fetched::Found(bytes) => {
                 let narinfo = String::from_utf8_lossy(&bytes).parse();
-                narinfo.map(Some).map_err(|error| StoreError::permanent(error).context(name))
+                // One that stops in mid-line was cut, whatever the server says.
+                let failure = if bytes.ends_with(b"\n") {
+                    StoreError::permanent
+                } else {
+                    StoreError::transient
+                };
+                narinfo
+                    .map(Some)
+                    .map_err(|error: narfs_types::ParseError| failure(error).context(name))
             }
             Fetched::Missing if self.stated_priority.get().is_some() => Ok(None),
             // S3 says 403 for what is absent, but also for credentials that have just expired.
@@ -101,9 +109,15 @@ impl BinaryCache {
             return Err(StoreError::permanent("a binary cache needs a narinfo to find a NAR"));
         };
         let compression: Compression = narinfo.compression.parse()?;
-        let mut body = resume::download(self.files.clone(), &narinfo.url, meter).await?;
-        body.encodings.push(compression);
-        Ok(decoding::decoded(body.chunks, body.encodings, narinfo.info.nar_size, memory))
+        let (size, body) =
+            (narinfo.info.nar_size, resume::open(&*self.files, &narinfo.url, None).await?);
+        let len = if compression == Compression::None { Some(size) } else { narinfo.file_size };
+        let limit = size.saturating_mul(2).saturating_add(1 << 20);
+        let is_end_sure = body.has_length || len.is_some();
+        let expected = resume::Expected { len, limit, meter, memory: memory.clone() };
+        let file = resume::resuming(self.files.clone(), &narinfo.url, body, expected);
+        let nar = decoding::decoded(file, vec![compression], size, memory);
+        Ok(if is_end_sure { nar } else { resume::as_cut(nar) })
     }
 
     /// A whole file, with any `Content-Encoding` undone.
@@ -122,6 +136,9 @@ impl BinaryCache {
             let meter = meter.clone();
             let counted = body.chunks.inspect_ok(move |chunk| meter.add(chunk.len())).boxed();
             body.chunks = decoding::decoded(counted, body.encodings, limit as u64, None);
+            if !body.has_length {
+                body.chunks = resume::as_cut(body.chunks);
+            }
             let mut bytes = Vec::new();
             while let Some(chunk) = body.chunks.next().await.transpose()? {
                 bytes.extend_from_slice(&chunk);

@@ -3,9 +3,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BinaryCache, decoding, resume, shown};
+use super::{BinaryCache, resume, shown};
 use crate::files::{Fetched, Files};
-use crate::{Meter, NarStream, StoreError};
+use crate::{NarStream, StoreError};
 
 /// One file behind a URL, reached as the files of a binary cache are. It is displayed without secrets.
 #[derive(Clone)]
@@ -47,8 +47,8 @@ impl RemoteFile {
             }
             Some((_, Fetched::Forbidden)) => Err(StoreError::permanent("403 Forbidden")),
             Some((found, Fetched::Found(body))) => {
-                let body = resume::resuming(self.files.clone(), &self.name, body, Meter::default());
-                Ok(Some((found, decoding::decoded(body.chunks, body.encodings, limit, None))))
+                let expected = resume::Expected { limit, ..Default::default() };
+                Ok(Some((found, resume::resuming(self.files.clone(), &self.name, body, expected))))
             }
         }
     }

@@ -3,10 +3,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::decoding::decoded;
 use crate::files::{Body, Fetched, Files};
-use crate::{Backoff, Meter, StoreError};
+use crate::{Backoff, MemoryBudget, Meter, NarStream, StoreError};
 
 /// The pauses before each try to resume. Any progress starts them over.
 const RESUME_BACKOFF: Backoff = Backoff::new(Duration::from_millis(40), Duration::from_secs(1));
@@ -14,29 +15,66 @@ const MAX_RESUMES: usize = 2;
 
 const SNIFFED_LEN: usize = 64;
 
-/// Downloads a NAR's file. A cut download resumes by range if the server can, else by skipping.
-pub async fn download(files: Arc<dyn Files>, name: &str, meter: Meter) -> Result<Body, StoreError> {
-    let body = open(&*files, name, None).await?;
-    Ok(resuming(files, name, body, meter))
+/// What is known of a file before it is downloaded.
+#[derive(Default)]
+pub struct Expected {
+    /// The length that a narinfo gives. It is unsigned, and only tells a cut from the end.
+    pub len: Option<u64>,
+    /// An encoded answer is decoded no further than one byte past this.
+    pub limit: u64,
+    pub meter: Meter,
+    pub memory: Option<Arc<dyn MemoryBudget>>,
 }
 
-/// Makes the body of a whole file resume when it is cut.
-pub fn resuming(files: Arc<dyn Files>, name: &str, body: Body, meter: Meter) -> Body {
-    let encodings = body.encodings.clone();
+/// The bytes of a whole file, with any `Content-Encoding` undone. A cut download resumes by range
+/// if the server can, else by skipping.
+///
+/// A server that compresses on request need not give the same bytes twice, so the place to resume
+/// from is counted in decoded bytes.
+pub fn resuming(
+    files: Arc<dyn Files>,
+    name: &str,
+    body: Body,
+    mut expected: Expected,
+) -> NarStream {
+    let (body, name) = (expected.decode(body), name.to_owned());
     let download =
-        Download { files, name: name.to_owned(), meter, body, delivered: 0, start: Vec::new() };
+        Download { files, name, expected, body, delivered: 0, resumed_at: None, start: Vec::new() };
     let chunks = stream::try_unfold(download, |mut download| async move {
         Ok(download.next().await?.map(|chunk| (chunk, download)))
     });
-    Body { chunks: chunks.boxed(), offset: 0, is_range: false, encodings }
+    chunks.boxed()
+}
+
+impl Expected {
+    fn decode(&mut self, mut body: Body) -> Body {
+        let meter = self.meter.clone();
+        body.chunks = body.chunks.inspect_ok(move |chunk| meter.add(chunk.len())).boxed();
+        if !body.encodings.is_empty() {
+            // The memory that the first decoder took is there for the next.
+            let chunks =
+                decoded(body.chunks, body.encodings.clone(), self.limit, self.memory.take());
+            body.chunks = if body.has_length { chunks } else { as_cut(chunks) };
+        }
+        body
+    }
+}
+
+/// Takes any failure for a cut, as a decoder's is when the answer had no length.
+pub fn as_cut(chunks: NarStream) -> NarStream {
+    chunks
+        .map_err(|error| if error.is_transient() { error } else { StoreError::transient(error) })
+        .boxed()
 }
 
 struct Download {
     files: Arc<dyn Files>,
     name: String,
-    meter: Meter,
+    expected: Expected,
     body: Body,
     delivered: u64,
+    /// How much had been delivered when the present answer was asked for, if it is not the first.
+    resumed_at: Option<u64>,
     /// The first bytes, however they were split.
     start: Vec<u8>,
 }
@@ -45,37 +83,43 @@ impl Download {
     async fn next(&mut self) -> Result<Option<Bytes>, StoreError> {
         let mut result = self.next_new().await;
         for pause in RESUME_BACKOFF.pauses().take(MAX_RESUMES) {
-            let Some(error) =
-                result.as_ref().err().filter(|error| error.is_transient() && self.delivered > 0)
-            else {
-                break;
+            let ended_early = matches!(result, Ok(None)) && self.may_be_cut();
+            let error = match &result {
+                Err(error) if error.is_transient() && self.delivered > 0 => error.to_string(),
+                _ if ended_early => "the answer ended early".into(),
+                _ => break,
             };
-            tracing::debug!(
-                "resuming a download from {} at byte {}: {error}",
-                self.files.name(),
-                self.delivered
-            );
+            let (source, at) = (self.files.name(), self.delivered);
+            tracing::debug!("resuming a download from {source} at byte {at}: {error}");
             tokio::time::sleep(pause).await;
-            // A range of an encoded answer is not a range of the bytes that we have.
-            let rest = self.body.encodings.is_empty().then_some(self.delivered..u64::MAX);
-            result = async {
-                let body = open(&*self.files, &self.name, rest).await?;
-                if body.encodings != self.body.encodings {
-                    return Err(StoreError::transient(
-                        "the file's encoding changed in mid-download",
-                    ));
-                }
-                self.body = body;
-                self.next_new().await
-            }
-            .await;
+            result = match self.reopen().await {
+                Ok(()) => self.next_new().await,
+                // The narinfo's length may be wrong, so the file's hash must decide.
+                Err(_) if ended_early => return Ok(None),
+                Err(error) => Err(error),
+            };
         }
         result
     }
 
+    fn may_be_cut(&self) -> bool {
+        !self.body.has_length
+            && self.resumed_at != Some(self.delivered)
+            && self.expected.len.is_some_and(|len| self.delivered < len)
+    }
+
+    async fn reopen(&mut self) -> Result<(), StoreError> {
+        let mut body = open(&*self.files, &self.name, Some(self.delivered..u64::MAX)).await?;
+        // A range of a file that is stored encoded cannot be decoded.
+        if body.offset > 0 && !body.encodings.is_empty() {
+            body = open(&*self.files, &self.name, None).await?;
+        }
+        (self.body, self.resumed_at) = (self.expected.decode(body), Some(self.delivered));
+        Ok(())
+    }
+
     async fn next_new(&mut self) -> Result<Option<Bytes>, StoreError> {
         while let Some(mut chunk) = self.body.chunks.next().await.transpose()? {
-            self.meter.add(chunk.len());
             let seen = self.delivered.checked_sub(self.body.offset);
             let seen =
                 seen.ok_or_else(|| StoreError::transient("the server sent the wrong range"))?;

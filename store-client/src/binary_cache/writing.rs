@@ -148,6 +148,10 @@ impl Writer for BinaryCache {
         self.files.expect_writes();
     }
 
+    fn secret_key(&self) -> Option<&SecretKey> {
+        self.options.secret_key.as_ref()
+    }
+
     async fn add(&self, info: &PathInfo, nar: Arc<dyn NarFile>) -> Result<(), StoreError> {
         if self.has_index_of(info).await? {
             // The index describes the existing NAR file, so that file must stay.

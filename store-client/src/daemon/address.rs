@@ -2,6 +2,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
@@ -77,12 +78,17 @@ pub struct Process {
     _child: Child,
     /// The end of what it wrote to stderr, which is where ssh says why it failed.
     last_words: Arc<Mutex<Vec<u8>>>,
+    listener: tokio::task::JoinHandle<()>,
 }
 
 impl Process {
     pub fn last_words(&self) -> String {
-        let text = String::from_utf8_lossy(&self.last_words.lock()).replace(char::is_control, " ");
-        text.trim().to_owned()
+        narfs_types::text::plain_line(&self.last_words.lock())
+    }
+
+    /// Waits a moment for the end of its stderr, which another task reads.
+    pub async fn finish_speaking(&mut self) {
+        let _ = tokio::time::timeout(Duration::from_millis(200), &mut self.listener).await;
     }
 }
 
@@ -95,10 +101,12 @@ impl DaemonAddress {
         match self {
             Self::Socket(path) => {
                 let socket = UnixStream::connect(path).await.map_err(|error| {
-                    StoreError::transient(format_args!(
-                        "cannot connect: {error}; is the daemon running?"
-                    ))
-                    .caused_by(&error)
+                    let hint = match error.kind() {
+                        std::io::ErrorKind::PermissionDenied => "may this user open the socket?",
+                        _ => "is the daemon running?",
+                    };
+                    StoreError::transient(format_args!("cannot connect: {error}; {hint}"))
+                        .caused_by(&error)
                 })?;
                 let (input, output) = socket.into_split();
                 Ok((Box::new(input), Box::new(output), None))
@@ -146,7 +154,7 @@ fn spawn(words: &[String]) -> Result<(Input, Output, Option<Process>), StoreErro
     let _ = rustix::pipe::fcntl_setpipe_size(&input, 1 << 20);
     let last_words = Arc::new(Mutex::new(Vec::new()));
     let kept = last_words.clone();
-    tokio::spawn(async move {
+    let listener = tokio::spawn(async move {
         let mut buffer = [0; 400];
         while let Ok(len @ 1..) = errors.read(&mut buffer).await {
             tracing::debug!("daemon: {}", buffer[..len].trim_ascii().escape_ascii());
@@ -156,7 +164,7 @@ fn spawn(words: &[String]) -> Result<(Input, Output, Option<Process>), StoreErro
             kept.drain(..excess);
         }
     });
-    Ok((Box::new(input), Box::new(output), Some(Process { _child: child, last_words })))
+    Ok((Box::new(input), Box::new(output), Some(Process { _child: child, last_words, listener })))
 }
 
 impl fmt::Display for DaemonAddress {

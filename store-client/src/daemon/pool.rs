@@ -86,9 +86,12 @@ impl Pool {
                 Client::connect(input, output, narfs_protocol::Version::NEWEST).await,
             )
         };
-        let timed_out =
-            |_| StoreError::transient(format!("timed out: no greeting in {:?}", self.timeout));
-        match tokio::time::timeout(self.timeout, connected).await.map_err(timed_out)?? {
+        let Ok(connected) = tokio::time::timeout(self.timeout, connected).await else {
+            return Err(
+                lease.with_last_words(format_args!("timed out: no greeting in {:?}", self.timeout))
+            );
+        };
+        match connected? {
             Ok(client) if client.version().minor() >= FIRST_VERSION_WITH_NARS => {
                 Ok((client, lease))
             }
@@ -96,9 +99,16 @@ impl Pool {
                 "the daemon speaks protocol {}, and cannot send NARs before 1.18; upgrade it to Nix 2.0 or later",
                 client.version()
             ))),
+            // Nix says nothing to a user whom it turns away.
+            Err(error) if is_hangup(&error) && lease.process.is_none() => {
+                Err(StoreError::transient(format_args!(
+                    "{error} before the greeting; is this user among the daemon's allowed-users?"
+                )))
+            }
             Err(error) => {
-                // Another task reads the process's stderr, and needs a moment to catch up.
-                tokio::time::sleep(Duration::from_millis(20)).await;
+                if let Some(process) = &mut lease.process {
+                    process.finish_speaking().await;
+                }
                 Err(lease.explain(error))
             }
         }
@@ -123,11 +133,16 @@ impl Lease {
             // Whatever ended this connection has most likely ended the idle ones too.
             self.pool.idle.lock().connections.clear();
         }
+        match error {
+            Error::Remote(_) | Error::Unsupported { .. } => error.into(),
+            _ => self.with_last_words(error),
+        }
+    }
+
+    fn with_last_words(&self, error: impl std::fmt::Display) -> StoreError {
         match self.process.as_ref().map(Process::last_words).filter(|stderr| !stderr.is_empty()) {
-            Some(stderr) if is_hangup(&error) => {
-                StoreError::transient(format_args!("{error}: {stderr}"))
-            }
-            _ => error.into(),
+            Some(stderr) => StoreError::transient(format_args!("{error}: \"{stderr}\"")),
+            None => StoreError::transient(error),
         }
     }
 }

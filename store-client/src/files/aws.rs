@@ -7,15 +7,19 @@ use std::path::PathBuf;
 use narfs_types::text;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 
+use super::aws_session::Issuer;
 use crate::StoreError;
 
 const MAX_FILE_MIB: u64 = 4;
 /// The profile keys for login methods that need AWS's own tools.
-const UNSUPPORTED_KEYS: [&str; 4] =
-    ["sso_session", "sso_start_url", "credential_process", "source_profile"];
+const UNSUPPORTED_KEYS: [&str; 3] = ["sso_session", "sso_start_url", "source_profile"];
 
 pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+pub fn is_header_text(text: &str) -> bool {
+    text.chars().all(|c| c.is_ascii_graphic())
 }
 
 /// The settings of one profile, from both files. It has no `Debug`, since it holds secrets.
@@ -71,11 +75,7 @@ impl Profile {
                 (None, None) => {}
                 (Some(id), Some(secret)) => {
                     let token = get("aws_session_token");
-                    if !id
-                        .chars()
-                        .chain(token.iter().flat_map(|it| it.chars()))
-                        .all(|c| c.is_ascii_graphic())
-                    {
+                    if !is_header_text(&id) || !token.as_deref().is_none_or(is_header_text) {
                         return Err(StoreError::permanent(
                             "the AWS key id or session token holds a character that none can",
                         ));
@@ -93,7 +93,11 @@ impl Profile {
                 }
             }
         }
-        if let Some(key) = UNSUPPORTED_KEYS.into_iter().find(|key| self.values.contains_key(*key)) {
+        if let Some(line) = self.get("credential_process") {
+            return Ok(builder.with_credentials(Issuer::Program(line).into_sessions()));
+        } else if let Some(key) =
+            UNSUPPORTED_KEYS.into_iter().find(|key| self.values.contains_key(*key))
+        {
             return Err(StoreError::permanent(format_args!(
                 "the AWS profile {:?} uses {key}, which narfs cannot; `aws configure export-credentials --format env` gives keys that it can",
                 self.name
@@ -113,22 +117,10 @@ impl Profile {
                     ("AWS_ENDPOINT_URL_STS", Key::StsEndpoint),
                 ],
             )
+        } else if let Some(agent) = Issuer::of_container()? {
+            builder.with_credentials(agent.into_sessions())
         } else if may_ask_metadata {
-            with(
-                builder,
-                &[
-                    ("AWS_EC2_METADATA_SERVICE_ENDPOINT", Key::MetadataEndpoint),
-                    (
-                        "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-                        Key::ContainerCredentialsRelativeUri,
-                    ),
-                    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", Key::ContainerCredentialsFullUri),
-                    (
-                        "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
-                        Key::ContainerAuthorizationTokenFile,
-                    ),
-                ],
-            )
+            with(builder, &[("AWS_EC2_METADATA_SERVICE_ENDPOINT", Key::MetadataEndpoint)])
         } else {
             builder.with_skip_signature(true)
         })

@@ -61,6 +61,7 @@ impl Files for Folder {
         let chunks =
             crate::nar_stream(Arc::new(FilePart::new(file, range.clone()))).map(|chunk| Ok(chunk?));
         Ok(Fetched::Found(Body {
+            has_length: true,
             chunks: watched(chunks, self.timeout),
             offset: range.start,
             is_range,

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::StreamExt;
-use percent_encoding::percent_decode_str;
 use reqwest::header::{
-    CONTENT_ENCODING, CONTENT_RANGE, ETAG, HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH,
-    LAST_MODIFIED, LOCATION, RANGE, RETRY_AFTER,
+    ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_RANGE, ETAG, HeaderName, IF_MODIFIED_SINCE,
+    IF_NONE_MATCH, LAST_MODIFIED, LOCATION, RANGE, RETRY_AFTER,
 };
 use reqwest::{Method, RequestBuilder, Response, Url};
 
 use super::http_client::Clients;
+use super::logins::Logins;
 use super::{Body, Fetched, Files, Netrc, watched, with_causes, within};
 use crate::{BinaryCache, Compression, SourceOptions, StoreError, Validators};
 
@@ -22,6 +22,9 @@ const MAX_REDIRECTS: usize = 10;
 /// A server whose first answer takes longer is far, and each new connection to it costs a wait.
 const QUICK_FIRST_ANSWER: Duration = Duration::from_millis(60);
 const SPARE_CONNECTIONS: usize = 24;
+const ENCODINGS: &str = "zstd, br, gzip";
+/// A file with one of these endings gains nothing from an encoding, and would lose its ranges.
+const COMPRESSED: [&str; 6] = [".xz", ".zst", ".bz2", ".br", ".gz", ".lz4"];
 const MAX_DISCARDED_LEN: u64 = 16 << 10;
 
 /// Where an HTTP cache is, and how to get in.
@@ -32,6 +35,8 @@ pub struct HttpOptions {
     pub url: Url,
     /// Passwords by host.
     pub netrc: Netrc,
+    /// The file that replaces `netrc` whenever the server refuses a request.
+    pub netrc_file: Option<PathBuf>,
     /// The PEM files of a client certificate and its key, if the server wants one.
     pub identity: Vec<PathBuf>,
 }
@@ -39,7 +44,7 @@ pub struct HttpOptions {
 impl HttpOptions {
     /// The options for a cache that needs no more than its URL.
     pub fn new(url: Url) -> Self {
-        Self { url, netrc: Netrc::default(), identity: Vec::new() }
+        Self { url, netrc: Netrc::default(), netrc_file: None, identity: Vec::new() }
     }
 }
 
@@ -47,8 +52,7 @@ struct Http {
     name: String,
     /// Ends in a slash, and holds no credentials.
     base: Url,
-    credentials: Option<(String, String)>,
-    netrc: Netrc,
+    logins: Logins,
     clients: Clients,
     timeout: Duration,
     has_sent: AtomicBool,
@@ -57,56 +61,30 @@ struct Http {
 impl BinaryCache {
     /// The cache behind an `http://` or `https://` URL.
     pub fn http(http: HttpOptions, options: SourceOptions) -> Self {
-        let HttpOptions { url: mut base, netrc, identity } = http;
-        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let credentials = match (base.username(), base.password()) {
-            ("", None) => netrc
-                .credentials(base.host_str().unwrap_or_default())
-                .map(|(a, b)| (a.into(), b.into())),
-            (user, password) => Some((decode(user), decode(password.unwrap_or_default()))),
-        };
+        let HttpOptions { url: mut base, netrc, netrc_file, identity } = http;
+        let logins = Logins::new(base.clone(), netrc, netrc_file);
         // These fail only for URLs that cannot have credentials.
         let _ = (base.set_username(""), base.set_password(None));
         base.set_query(None);
         base.set_fragment(None);
         base.set_path(&format!("{}/", base.path().trim_end_matches('/')));
         let name = base.as_str().trim_end_matches('/').to_owned();
-        let clients = Clients::with_identity(identity);
+        let clients = Clients::new(identity, &options);
         Self::new(
-            Http {
-                name,
-                base,
-                credentials,
-                netrc,
-                clients,
-                timeout: options.timeout,
-                has_sent: false.into(),
-            },
+            Http { name, base, logins, clients, timeout: options.timeout, has_sent: false.into() },
             options,
         )
     }
 }
 
 impl Http {
-    /// Our credentials go to our origin, or to its host over HTTPS. Another host gets only its own,
-    /// and only over HTTPS, since any cache can send us there.
-    fn credentials_for(&self, url: &Url) -> Option<(&str, &str)> {
-        if url.host() != self.base.host() {
-            return self.netrc.named(url.host_str()?).filter(|_| url.scheme() == "https");
-        }
-        let is_upgrade =
-            url.scheme() == "https" && url.port().is_none() && self.base.port().is_none();
-        let (user, password) = self.credentials.as_ref()?;
-        (url.origin() == self.base.origin() || is_upgrade).then_some((user, password))
-    }
-
     async fn request(&self, url: &Url, method: Method) -> Result<RequestBuilder, StoreError> {
         if !matches!(url.scheme(), "http" | "https") {
             return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
         }
         let mut request =
             self.clients.get(url.scheme() == "https").await?.request(method, url.clone());
-        if let Some((user, password)) = self.credentials_for(url) {
+        if let Some((user, password)) = self.logins.for_url(url) {
             request = request.basic_auth(user, Some(password));
         }
         Ok(request)
@@ -151,6 +129,25 @@ impl Http {
         }
     }
 
+    /// Sends a request, and once more if it was refused and the credentials have changed since.
+    async fn send_with_renewal(
+        &self,
+        url: &Url,
+        headers: &[(HeaderName, String)],
+    ) -> Result<Response, StoreError> {
+        let login = self.logins.for_url(url);
+        let answer = self.send(url, headers).await;
+        // A client certificate is refused in the handshake, or with 400.
+        if answer.as_ref().is_ok_and(|it| !matches!(it.status().as_u16(), 400 | 401 | 403)) {
+            return answer;
+        }
+        self.logins.renew().await;
+        if self.clients.renew().await || self.logins.for_url(url) != login {
+            return self.send(url, headers).await;
+        }
+        answer
+    }
+
     /// Asks for a file, and follows redirects.
     async fn follow(
         &self,
@@ -159,8 +156,14 @@ impl Http {
     ) -> Result<Fetched<Response>, StoreError> {
         let invalid = |error| StoreError::permanent(format_args!("invalid URL: {error}"));
         let mut url = self.base.join(name).map_err(invalid)?;
+        let mut headers = headers.to_vec();
+        if headers.iter().all(|(name, _)| name != RANGE)
+            && !COMPRESSED.iter().any(|ending| url.path().ends_with(ending))
+        {
+            headers.push((ACCEPT_ENCODING, ENCODINGS.into()));
+        }
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.send(&url, headers).await?;
+            let response = self.send_with_renewal(&url, &headers).await?;
             let status = response.status();
             let is_conditional = headers.iter().any(|(name, _)| name.as_str().starts_with("if-"));
             if matches!(status.as_u16(), 200 | 206) || (status == 304 && is_conditional) {
@@ -176,15 +179,11 @@ impl Http {
                 (301 | 302 | 303 | 307 | 308, Some(location)) => url = location.map_err(invalid)?,
                 (404 | 410, _) => return Ok(Fetched::Missing),
                 (403, _) => return Ok(Fetched::Forbidden),
-                (401, _) if self.credentials_for(&url).is_some() => {
-                    return Err(StoreError::permanent(
-                        "401 Unauthorized; the login and password were refused",
-                    ));
-                }
                 (401, _) => {
-                    return Err(StoreError::permanent(
-                        "401 Unauthorized; put the login and password in the netrc file",
-                    ));
+                    return Err(StoreError::permanent(format_args!(
+                        "{status}; {}",
+                        self.logins.advice(&url)
+                    )));
                 }
                 (408 | 416 | 429 | 500 | 502..=504 | 506..=510 | 512.., _) => {
                     return Err(StoreError::transient(status)
@@ -197,14 +196,16 @@ impl Http {
     }
 
     fn body(&self, response: Response) -> Result<Body, StoreError> {
-        let is_range = response.status() == 206;
-        let start = header(&response, CONTENT_RANGE)
-            .and_then(|it| it.strip_prefix("bytes ")?.split('-').next()?.parse().ok());
-        let offset = if is_range { start.filter(|&start| start < 1 << 63) } else { Some(0) };
+        let (range, length) = (content_range(&response), response.content_length());
+        // Some servers say 200 for a range, and some name a range and send the whole file.
+        let is_range = response.status() == 206
+            || range.as_ref().is_some_and(|it| length.is_none_or(|len| len == it.end - it.start));
+        let offset = if is_range { range.map(|range| range.start) } else { Some(0) };
         Ok(Body {
             offset: offset
                 .ok_or_else(|| StoreError::transient("the server sent a range, but not which"))?,
             is_range,
+            has_length: length.is_some(),
             encodings: Compression::of_content_encoding(
                 header(&response, CONTENT_ENCODING).unwrap_or_default(),
             )?,
@@ -264,6 +265,14 @@ impl Files for Http {
 
 fn header(response: &Response, name: HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok()
+}
+
+fn content_range(response: &Response) -> Option<Range<u64>> {
+    let text =
+        header(response, CONTENT_RANGE)?.strip_prefix("bytes")?.trim_start_matches([' ', '=']);
+    let (first, last) = text.split('/').next()?.split_once('-')?;
+    let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+    (first <= last && last < 1 << 63).then(|| first..last + 1)
 }
 
 /// The URL is left out, since a redirect may have put a token in it.

@@ -1,11 +1,15 @@
 //! The storage backends of a binary cache: a folder, an HTTP server or an S3 bucket.
 
 mod aws;
+mod aws_session;
 mod folder;
 mod http;
 mod http_client;
+mod logins;
 mod netrc;
 mod s3;
+mod s3_session;
+mod tls;
 
 use std::fs::File;
 use std::io;
@@ -105,6 +109,8 @@ pub struct Body {
     pub is_range: bool,
     /// The content encodings to undo, in order.
     pub encodings: Vec<Compression>,
+    /// Whether its length was announced. If not, a cut can look like its end.
+    pub has_length: bool,
 }
 
 async fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Result<T, StoreError> {
@@ -134,7 +140,8 @@ fn is_secure(url: &reqwest::Url) -> bool {
 }
 
 /// The TLS library's names for common errors, each with its remedy.
-const TLS_REMEDIES: [(&str, &str); 2] = [
+const TLS_REMEDIES: [(&str, &str); 3] = [
+    ("CaUsedAsEndEntity", "name the file of this very certificate in NIX_SSL_CERT_FILE"),
     ("UnknownIssuer", "name the file of its certificate authority in NIX_SSL_CERT_FILE"),
     ("InvalidContentType", "that port may speak plain HTTP"),
 ];

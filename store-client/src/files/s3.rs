@@ -7,17 +7,13 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::StreamExt;
-use object_store::aws::{AmazonS3, AmazonS3Builder};
-use object_store::client::{HttpClient, HttpConnector};
 use object_store::path::Path;
-use object_store::{
-    Attribute, ClientOptions, GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutPayload,
-    RetryConfig,
-};
-use tokio::sync::OnceCell;
+use object_store::{Attribute, GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutPayload};
+use tokio::sync::Mutex;
 
-use super::aws::{Profile, variable};
+use super::aws::variable;
 use super::http_client::Clients;
+use super::s3_session::{Session, configure};
 use super::{Body, Fetched, Files, inside_cache, watched, with_causes, within};
 use crate::{BinaryCache, Compression, SourceOptions, StoreError};
 
@@ -55,15 +51,15 @@ pub struct S3Options {
 struct Bucket {
     name: String,
     prefix: String,
-    builder: AmazonS3Builder,
     needs_tls: bool,
     has_secure_link: bool,
     clients: Clients,
-    store: OnceCell<AmazonS3>,
+    /// The location, which follows what S3 says of the region, and the session in use.
+    state: Mutex<(S3Options, Option<Arc<Session>>)>,
     timeout: Duration,
 }
 
-fn is_name(text: &str) -> bool {
+pub(super) fn is_name(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c))
 }
 
@@ -77,80 +73,83 @@ impl S3Options {
 impl BinaryCache {
     /// The cache in a bucket: `s3://`. This reads the AWS profile, and makes no request.
     pub fn s3(s3: S3Options, options: SourceOptions) -> Result<Self, StoreError> {
-        let profile = Profile::load(s3.profile.as_deref())?;
-        let region = s3.region.or_else(|| {
-            variable("AWS_REGION").or(variable("AWS_DEFAULT_REGION")).or(profile.get("region"))
-        });
-        let region = region.unwrap_or_else(|| "us-east-1".into());
-        if !is_name(&s3.bucket) || !is_name(&region) {
-            return Err(StoreError::permanent(
-                "a bucket or region may hold only letters, digits and . - _",
-            ));
-        }
-        let endpoint = s3.endpoint.or_else(|| {
-            variable("AWS_ENDPOINT_URL_S3")
-                .or(variable("AWS_ENDPOINT_URL"))
-                .or(profile.get("endpoint_url"))
-        });
-        let virtual_hosted =
-            s3.virtual_hosted.unwrap_or(endpoint.is_none() && !s3.bucket.contains('.'));
-        let endpoint = endpoint.unwrap_or_else(|| format!("s3.{region}.amazonaws.com"));
-        let (scheme, host) = endpoint
-            .split_once("://")
-            .unwrap_or((s3.scheme.as_deref().unwrap_or("https"), &endpoint));
-        let bucket_label = if virtual_hosted { format!("{}.", s3.bucket) } else { String::new() };
-        let url = reqwest::Url::parse(&format!("{scheme}://{bucket_label}{host}")).ok();
-        let url = url.filter(|url| {
-            matches!(url.scheme(), "http" | "https")
-                && url.username().is_empty()
-                && url.password().is_none()
-        });
-        let url = url.ok_or_else(|| {
-            StoreError::permanent("the endpoint must be an http or https URL without credentials")
-        })?;
-        let builder = AmazonS3Builder::new()
-            .with_bucket_name(&s3.bucket)
-            .with_region(region)
-            .with_endpoint(url.as_str().trim_end_matches('/'))
-            .with_virtual_hosted_style_request(virtual_hosted)
-            .with_allow_http(true)
-            .with_retry(RetryConfig { max_retries: 0, ..Default::default() });
+        let (url, _) = configure(&s3)?;
         let prefix = s3.prefix.trim_matches('/').to_owned();
         let bucket = Bucket {
             name: format!("s3://{}/{prefix}", s3.bucket).trim_end_matches('/').to_owned(),
             prefix,
-            builder: profile.log_in(builder, s3.instance_credentials)?,
             needs_tls: url.scheme() == "https" || variable("AWS_ROLE_ARN").is_some(),
             has_secure_link: super::is_secure(&url),
-            clients: Clients::default(),
-            store: OnceCell::new(),
+            clients: Clients::new(Vec::new(), &options),
+            state: Mutex::new((s3, None)),
             timeout: options.timeout,
         };
         Ok(Self::new(bucket, options))
     }
 }
 
-#[derive(Debug)]
-struct SharedClient(reqwest::Client);
-
-impl HttpConnector for SharedClient {
-    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
-        Ok(HttpClient::new(self.0.clone()))
-    }
-}
-
 impl Bucket {
-    async fn locate(&self, name: &str) -> Result<(&AmazonS3, Path), StoreError> {
-        let store = self.store.get_or_try_init(async || {
-            let client = SharedClient(self.clients.get(self.needs_tls).await?.clone());
-            self.builder.clone().with_http_connector(client).build().map_err(explain)
-        });
+    async fn locate(&self, name: &str) -> Result<(Arc<Session>, Path), StoreError> {
         let key = Path::parse(format!("{}/{}", self.prefix, inside_cache(name)?));
-        Ok((store.await?, key.map_err(StoreError::permanent)?))
+        let (key, (s3, current)) =
+            (key.map_err(StoreError::permanent)?, &mut *self.state.lock().await);
+        if let Some(session) = current {
+            return Ok((session.clone(), key));
+        }
+        let (s3, client) = (s3.clone(), self.clients.get(self.needs_tls).await?);
+        let session = tokio::task::spawn_blocking(move || Session::new(&s3, client)).await??;
+        Ok((current.insert(Arc::new(session)).clone(), key))
+    }
+
+    /// Ends a session that was refused, so that the next has the credentials and region of today.
+    async fn end(&self, session: &Arc<Session>) {
+        let (s3, current) = &mut *self.state.lock().await;
+        if current.take_if(|current| Arc::ptr_eq(current, session)).is_some() {
+            s3.region = session.stated_region().or(s3.region.take());
+            self.clients.renew().await;
+        }
+    }
+
+    async fn get_object(
+        &self,
+        name: &str,
+        range: Option<GetRange>,
+    ) -> Result<object_store::Result<object_store::GetResult>, StoreError> {
+        let mut may_repeat = true;
+        loop {
+            let (session, key) = self.locate(name).await?;
+            let options = GetOptions { range: range.clone(), ..Default::default() };
+            let answer = within(self.timeout, session.store.get_opts(&key, options)).await?;
+            let is_refused = answer.as_ref().is_err_and(|error| {
+                session.stated_region().is_some() || is_refusal(name, &with_causes(error))
+            });
+            if !is_refused || !std::mem::take(&mut may_repeat) {
+                return Ok(answer);
+            }
+            self.end(&session).await;
+        }
     }
 
     async fn upload(&self, name: &str, contents: &Arc<File>, len: u64) -> Result<(), StoreError> {
-        let (store, key) = self.locate(name).await?;
+        let (session, key) = self.locate(name).await?;
+        let result = self.upload_in(&session, key, contents, len).await;
+        if result.as_ref().is_err_and(|error| {
+            session.stated_region().is_some() || is_refusal("", &error.to_string())
+        }) {
+            self.end(&session).await;
+            let (session, key) = self.locate(name).await?;
+            return self.upload_in(&session, key, contents, len).await;
+        }
+        result
+    }
+
+    async fn upload_in(
+        &self,
+        Session { store, .. }: &Session,
+        key: Path,
+        contents: &Arc<File>,
+        len: u64,
+    ) -> Result<(), StoreError> {
         let part_len = PART_LEN.max(len.div_ceil(MAX_PARTS));
         let part_timeout =
             self.timeout.saturating_mul(1 + (part_len.min(len) / MIN_BYTES_PER_TIMEOUT) as u32);
@@ -196,17 +195,11 @@ impl Files for Bucket {
         name: &str,
         range: Option<Range<u64>>,
     ) -> Result<Fetched<Body>, StoreError> {
-        let (store, key) = self.locate(name).await?;
         let is_range = range.is_some();
         let range = range.map(|it| {
             if it.end == u64::MAX { GetRange::Offset(it.start) } else { GetRange::Bounded(it) }
         });
-        let object = match within(
-            self.timeout,
-            store.get_opts(&key, GetOptions { range, ..Default::default() }),
-        )
-        .await?
-        {
+        let object = match self.get_object(name, range).await? {
             Ok(object) => object,
             Err(object_store::Error::NotFound { source, .. })
                 if !source.to_string().contains("NoSuchBucket") =>
@@ -225,6 +218,7 @@ impl Files for Bucket {
         Ok(Fetched::Found(Body {
             offset: object.range.start,
             is_range,
+            has_length: true,
             encodings: Compression::of_content_encoding(encoding)?,
             chunks: watched(object.into_stream().map(|chunk| chunk.map_err(explain)), self.timeout),
         }))
@@ -235,8 +229,8 @@ impl Files for Bucket {
     }
 
     async fn any_narinfo(&self) -> Option<String> {
-        let (store, folder) = self.locate("").await.ok()?;
-        let mut objects = store.list(Some(&folder)).take(MAX_LISTED);
+        let (session, folder) = self.locate("").await.ok()?;
+        let mut objects = session.store.list(Some(&folder)).take(MAX_LISTED);
         while let Some(Ok(object)) = within(self.timeout, objects.next()).await.ok()? {
             if let Some(name) = object.location.filename().filter(|it| it.ends_with(".narinfo")) {
                 return Some(name.to_owned());
@@ -269,13 +263,27 @@ impl Files for Bucket {
     }
 }
 
+/// Whether an error blames the credentials. S3 also denies access to what is absent, but every
+/// cache has a nix-cache-info.
+fn is_refusal(name: &str, error: &str) -> bool {
+    let codes = [
+        "ExpiredToken",
+        "InvalidToken",
+        "TokenRefreshRequired",
+        "InvalidAccessKeyId",
+        "SignatureDoesNotMatch",
+    ];
+    codes.iter().any(|code| error.contains(code))
+        || (error.contains("403 Forbidden") && matches!(name, "" | "nix-cache-info"))
+}
+
 fn error_code(text: &str) -> Option<&str> {
     text.split_once("<Code>")?.1.split('<').next()
 }
 
 /// Converts an S3 error. Only the code of its body is kept, since the rest may quote the request
 /// and its token.
-fn explain(error: object_store::Error) -> StoreError {
+pub(super) fn explain(error: object_store::Error) -> StoreError {
     let text = with_causes(&error);
     let start = text.split(['<', '?']).next().unwrap_or_default().trim_end_matches([' ', ':']);
     let message = error_code(&text).map_or(start.to_owned(), |code| format!("{start}: {code}"));

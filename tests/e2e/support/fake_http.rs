@@ -60,6 +60,9 @@ pub struct Response {
     pub ignores_range: bool,
     /// Answers a range request with this offset, and says so.
     pub range_starts_at: Option<usize>,
+    /// Answers a range request with 200, and the range.
+    pub says_200_for_range: bool,
+    pub omits_length: bool,
     /// Closes the connection after so many bytes of the body.
     pub cut_at: Option<usize>,
     /// Sends the body in twenty pieces, with this pause before each.
@@ -134,12 +137,14 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
         let to = range.end.min(body.len()) - 1;
         headers.push(format!("Content-Range: bytes {from}-{to}/{}", body.len()));
         (status, body) = body.get(from..=to).map_or((416, &[][..]), |part| (206, part));
+        status = if response.says_200_for_range { 200 } else { status };
     }
     if !response.ignores_range {
         headers.push("Accept-Ranges: bytes".into());
     }
     thread::sleep(response.latency);
-    headers.push(format!("Content-Length: {}\r\nConnection: close", body.len()));
+    headers.extend((!response.omits_length).then(|| format!("Content-Length: {}", body.len())));
+    headers.push("Connection: close".into());
     stream
         .write_all(format!("HTTP/1.1 {status} \r\n{}\r\n\r\n", headers.join("\r\n")).as_bytes())?;
     let sent = if first.starts_with("HEAD") { 0 } else { response.cut_at.unwrap_or(usize::MAX) };

@@ -1,0 +1,50 @@
+//! Answering a Nix that builds on top of this store.
+//!
+//! Nix asks whether its outputs exist, and "no source that answered has it" is safe there, since
+//! Nix then builds them. A program's lookup gets that answer only for a name that Nix is making.
+
+use std::collections::HashMap;
+
+use narfs_types::{StorePath, StorePathHash};
+use parking_lot::Mutex;
+
+use crate::Cache;
+
+/// The paths that Nix was told are absent, and whether it has begun to make each.
+#[derive(Default)]
+pub struct Outputs(Mutex<HashMap<StorePathHash, (StorePath, bool)>>);
+
+impl Outputs {
+    /// Nix locks `PATH.lock` before it touches a path, and builds in `DERIVATION.chroot`.
+    fn is_being_made(&self, path: &StorePath) -> bool {
+        let mut outputs = self.0.lock();
+        let is_locked = outputs.get_mut(&path.hash()).is_some_and(|(output, is_locked)| {
+            *is_locked |= path.name().strip_suffix(".lock") == Some(output.name());
+            *is_locked
+        });
+        is_locked || path.name().ends_with(".drv.chroot")
+    }
+}
+
+impl Cache {
+    /// Whether Nix may take a path for absent, and build it.
+    pub async fn is_absent_for_a_build(&self, path: &StorePath) -> bool {
+        let is_absent = !self.is_known_or_offered(path.hash()).await;
+        if is_absent {
+            self.outputs.0.lock().entry(path.hash()).or_insert_with(|| (path.clone(), false));
+        }
+        is_absent
+    }
+
+    /// Whether Nix is making this name, or `was_made` it, and no source that answers has it.
+    pub async fn is_left_to_a_build(&self, path: &StorePath, was_made: bool) -> bool {
+        (self.outputs.is_being_made(path) || was_made)
+            && !self.is_known_or_offered(path.hash()).await
+    }
+
+    async fn is_known_or_offered(&self, hash: StorePathHash) -> bool {
+        self.local.peek_info(hash).is_some()
+            || self.known_info(hash).await.is_ok()
+            || self.resolver.search(hash).is_offered_by_any_that_answers().await
+    }
+}
