@@ -48,3 +48,26 @@ fn an_image_is_built_with_tools_from_the_mount_which_stay_out_of_it() {
     );
     assert_eq!(with_containers(&lab, &script).ok(), "./answer\n42\n");
 }
+
+#[test]
+fn the_cdi_spec_replaces_a_stale_one_outlasts_a_worker_and_goes_with_the_mount() {
+    let (lab, corpus) = (need!(Lab::as_root()), need!(Corpus::find()));
+    need!(program("podman").and(program("runc")));
+    let (spec, dir) = (lab.write("cdi/narfs-default.json", "{ stale"), lab.path("cdi"));
+    let mount = lab.mount_with(&format!("--cdi {}", corpus.flags()), |narfs| {
+        narfs.env("NARFS_CDI_DIR", &dir);
+    });
+    wait_until("the spec is there", || lab.read(&spec).contains(&mount.dir));
+    mount.replace_worker(Signal::KILL);
+    let script = format!(
+        "cp -r {dir} /run/cdi; mkdir empty; podman run --rm --network none {LIMITS} --user 1000 \
+           --device narfs/store=default --rootfs $PWD/empty {}/bin/jq -n '6 * 7'",
+        corpus.env
+    );
+    assert_eq!(with_containers(&lab, &script).ok(), "42\n");
+    let second = format!("NARFS_CDI_DIR={dir} narfs mount {} --offline", lab.mkdir("second"));
+    lab.sh(&format!("{second} --cdi")).fails(1, &[&mount.dir, "--cdi=NAME"]);
+    lab.sh(&format!("{second} --cdi=../up")).fails(2, &["letters and digits"]);
+    mount.stop();
+    assert_eq!(lab.list("cdi"), [""; 0]);
+}

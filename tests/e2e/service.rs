@@ -151,8 +151,11 @@ fn systemd_accepts_the_unit_and_its_commands_bring_the_mount_up() {
         format!("{}; exec {}", value("ExecStartPre=-"), value("ExecStart=")),
     );
     let (mut command, dir) = (lab.shell(&script), lab.path("new/store"));
-    let mount =
-        Mount::start(&lab, &dir, command.env("MOUNT_POINT", &dir).env("NARFS_STORE", "memory://"));
+    let mount = Mount::start(
+        &lab,
+        &dir,
+        command.env("FLAGS", "").env("MOUNT_POINT", &dir).env("NARFS_STORE", "memory://"),
+    );
     assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
     mount.stop();
 }

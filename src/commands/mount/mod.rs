@@ -1,4 +1,5 @@
 mod background;
+mod cdi;
 pub mod fstab;
 mod preflight;
 
@@ -25,6 +26,9 @@ pub struct Args {
     /// Let other users in
     #[arg(long)]
     allow_other: bool,
+    /// Offer the store to container engines as the device narfs/store=NAME [default: default]
+    #[arg(long, value_name = "NAME", num_args = 0..=1, require_equals = true, default_missing_value = "default", value_parser = cdi::parse_name)]
+    cdi: Option<String>,
     /// The source in the mount table, by which `mount -a` knows that an fstab line is mounted
     #[arg(long, value_name = "NAME", default_value = "narfs", hide = true)]
     fsname: String,
@@ -115,12 +119,18 @@ fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()
     });
     let descriptors =
         socket.map(Into::into).into_iter().chain(metrics.transpose()?.map(Into::into)).collect();
+    let draft = args.cdi.as_ref().map(|name| cdi::Draft::new(name, point.path())).transpose()?;
+    // A container's programs run as any user.
+    let allow_other = args.allow_other || (draft.is_some() && rustix::process::geteuid().is_root());
+    let mut _spec = None;
     let mount = async || {
         preflight::refuse_hidden_sources(point.path(), &settings).await?;
-        let (mounted, connection) = point.mount(args.allow_other)?;
+        let (mounted, connection) = point.mount(allow_other)?;
         Ok(Mount { mounted: Some(mounted), connection, descriptors })
     };
     service::supervise(&settings, services, mount, || {
+        _spec = draft
+            .and_then(|it| it.publish().inspect_err(|error| tracing::error!("{error:#}")).ok());
         tracing::info!("mounted on {}", args.mountpoint.display());
         on_ready();
     })
