@@ -6,7 +6,7 @@ from random import Random
 
 from harness.testbed import Testbed
 
-from . import reading, scarcity, sources, writing
+from . import reading, scarcity, shortcuts, sources, writing
 from .tally import Tally
 
 Scenario = Callable[[Testbed, Tally, Random, float], None]
@@ -21,6 +21,9 @@ SHORT = (
     "http: tight cache",
     "http: few descriptors",
     "http: dripping source",
+    "http: false listings",
+    "http: damaged bundles",
+    "http: misleading builds",
     "file: killed uploads",
     "file: killed publishing",
 )
@@ -35,6 +38,9 @@ def scenarios() -> dict[str, Scenario]:
     found["http: tight cache"] = scarcity.tight_cache
     found["http: few descriptors"] = scarcity.few_descriptors
     found["http: dripping source"] = scarcity.dripping_source
+    found["http: false listings"] = shortcuts.false_listings
+    found["http: damaged bundles"] = shortcuts.damaged_bundles
+    found["http: misleading builds"] = shortcuts.misleading_builds
     for kind in ("file", "s3", "daemon"):
         found[f"{kind}: killed uploads"] = partial(writing.uploads, kind)
     for kind in ("file", "s3"):

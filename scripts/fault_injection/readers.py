@@ -100,15 +100,18 @@ class Readers:
         self.allowed_errors = {errno.EIO}
 
     def read_ranges(
-        self, per_thread: Sequence[Sequence[FileRange]], seconds: float = HANG_SECONDS
+        self,
+        per_thread: Sequence[Sequence[FileRange]],
+        seconds: float = HANG_SECONDS,
+        may_fail: bool = False,
     ) -> None:
-        """Reads each list of ranges on its own thread, and counts any error as a violation."""
+        """Reads each list of ranges on its own thread. Only with `may_fail` is EIO allowed."""
 
         def read(ranges: Sequence[FileRange]) -> None:
             for name, start, end in ranges:
                 self.check(self.mounts[0].point, name, start, end)
 
-        self.allowed_errors = set()
+        self.allowed_errors = {errno.EIO} if may_fail else set()
         threads = [threading.Thread(target=read, args=[it], daemon=True) for it in per_thread]
         for thread in threads:
             thread.start()

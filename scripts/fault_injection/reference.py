@@ -24,9 +24,11 @@ class ReferenceStore:
             f"{name}-cache-{testbed.corpus.key[-12:].encode().hex()}",
             lambda to: self.copy(testbed, to),
         )
-        store = self.root / "nix/store"
-        trees = (store / synthetic.store_name(part) for part in parts)
-        files = sorted(file for tree in trees for file in tree.glob("*/*"))
+        self.load(self.root / "nix/store", list(map(synthetic.store_name, parts)))
+
+    def load(self, store: Path, names: list[str]) -> None:
+        """Takes the files of these paths as the expected ones."""
+        files = sorted(file for name in names for file in (store / name).glob("*/*"))
         self.files = {file.relative_to(store): file.read_bytes() for file in files}
         self.folders: dict[Path, list[str]] = {}
         for file in self.files:

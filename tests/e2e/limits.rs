@@ -197,3 +197,31 @@ fn an_unsigned_path_that_announces_more_than_32_gib_is_refused_before_its_nar_is
     std::fs::remove_file(cache.nar_file(&path)).unwrap();
     sh_in_256_mib(&lab, &format!("narfs prefetch {path} --store {cache}")).fails(1, &["32 GiB"]);
 }
+
+#[test]
+fn an_environment_a_package_index_or_a_bundle_beyond_a_limit_is_refused() {
+    let lab = Lab::new();
+    let outputs = (0..2001)
+        .map(|it| format!(r#"{{"outputs":{{"out":"{}"}}}}"#, path_named(&format!("p{it}"))));
+    lab.write("many", format!("[{}]", Vec::from_iter(outputs).join(",")));
+    let line = filtered(&lab, "zstd", &vec![b'x'; 32 * MIB]);
+    lab.write("index", [&b"NIXI"[..], &numbers(&[1]), &line].concat());
+    let with_head = |len: usize, head: &[u8]| {
+        let hash = narfs_types::NarHash::of(head).0;
+        [&b"narfs-bundle-1\n\n"[..], &(len as u32).to_le_bytes(), &hash, head].concat()
+    };
+    lab.write("long", with_head(1 << 30, b""));
+    lab.write("swelling", with_head(line.len(), &line));
+    let run =
+        "narfs run --offline --trusted-public-key a:AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
+    for (flags, code, limit) in [
+        ("--env /dev/zero", 1, "16 MiB"),
+        ("--env many", 1, "2000"),
+        ("--package-index index -p jq", 1, "64 KiB"),
+        ("--bundle long", 0, "16 MiB"),
+        ("--bundle swelling", 0, "too much"),
+    ] {
+        let job = format!("sh -c 'ls {} || :'", path_named("any"));
+        sh_in_256_mib(&lab, &format!("{run} {flags} -- {job}")).fails(code, &[limit]);
+    }
+}

@@ -41,3 +41,36 @@ fn a_profile_and_a_published_cache_of_format_1_bring_the_recorded_frames() {
     lab.run(&format!("narfs prefetch --profile profile {flags}")).ok();
     assert_has_only_the_first_frame(&lab, &lab.mount(&format!("{flags} --offline")));
 }
+
+fn fixture(name: &str) -> String {
+    format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+#[test]
+fn a_bundle_of_format_1_serves_its_job_offline_and_its_profile_gives_it_again() {
+    let lab = Lab::new();
+    let (dir, flags) = (fixture("bundle-1"), format_1(&lab));
+    let key = lab.read(&format!("{dir}/key.pub"));
+    let mount = lab.mount(&format!("--offline --trusted-public-key {key} --bundle {dir}/bundle"));
+    assert_has_only_the_first_frame(&lab, &mount);
+    assert_eq!(mount.touch(format!("/nix/store/{}-absent", "0".repeat(32))), Err(Errno::NOENT));
+    let written = lab.run(&format!("narfs bundle --profile {dir}/profile --output again {flags}"));
+    assert_mentions(&written.ok(), &["2 paths"]);
+}
+
+#[test]
+fn a_lock_of_format_1_names_its_paths() {
+    let file = fixture("lock-1/narfs.lock");
+    let environment = narfs_environments::Environment::read(file.as_ref(), "x86_64-linux").unwrap();
+    assert_eq!(environment.packages(), ["ripgrep-14.1.0", "jq-1.7.1-bin"].map(path_named));
+}
+
+#[test]
+fn a_stored_listing_of_format_1_answers_offline() {
+    let lab = Lab::new();
+    lab.run(&format!("cp -r --no-preserve=mode {}/. .", fixture("listings-1"))).ok();
+    let (path, key) = (lab.read("path"), lab.read("key.pub"));
+    let mount = lab.mount(&format!("--offline --cache-dir cache --trusted-public-key {key}"));
+    assert_eq!(mount.touch(format!("{}/bin/absent", path.trim())), Err(Errno::NOENT));
+    assert_eq!(mount.touch(format!("{}/bin/jq", path.trim())), Err(Errno::IO));
+}

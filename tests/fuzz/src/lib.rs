@@ -2,7 +2,10 @@
 //!
 //! `scripts/fuzz` runs them.
 
+mod hints;
 pub mod seeds;
+
+pub use hints::{bundle, environment, listing, package_index, program};
 
 use std::sync::LazyLock;
 

@@ -22,7 +22,23 @@ pub fn targets() -> Option<Vec<Target>> {
     let urls = [samples("store-reference", "txt")?, urls.map(Into::into).to_vec()].concat();
     let netrc = "login a password \"b\\\" c\" # d\ndefault macdef m";
     let profile = "narfs-profile 1\n/nix/store/00000000000000000000000000000000-x 0 4-6 # y\n";
+    let (database, bundle) = (fixture("package-index/database"), fixture("bundle-1/bundle"));
+    let lines = zstd::decode_all(&database[12..]).expect("the fixture is whole");
+    let environments = [
+        r#"[{"outputs":{"out":"/nix/store/00000000000000000000000000000000-x"}}]"#,
+        r#"{"version":3,"elements":{"x":{"active":true,"priority":5,"storePaths":["/nix/store/00000000000000000000000000000000-x"]}}}"#,
+        r#"{"bashFunctions":{"f":"a"},"variables":{"PATH":{"type":"exported","value":"/nix/store/00000000000000000000000000000000-x/bin"}}}"#,
+    ];
+    let mut environments =
+        [samples("environments", "lock")?, environments.map(Into::into).into()].concat();
+    environments.push(fixture("lock-1/narfs.lock"));
+    let programs = vec![std::fs::read("/bin/true").ok()?, b"#! /bin/sh -e\n".into()];
     Some(vec![
+        ("listing", crate::listing, nars.iter().filter_map(|it| listing(it)).collect()),
+        ("bundle", crate::bundle, vec![unpacked_bundle(&bundle), bundle]),
+        ("package_index", crate::package_index, vec![database, lines]),
+        ("environment", crate::environment, environments),
+        ("program", crate::program, programs),
         ("local_index", crate::local_index, nars.iter().map(|it| local_index(it)).collect()),
         ("signed_index", crate::signed_index, nars.iter().map(|it| signed_index(it)).collect()),
         ("wire_client", crate::wire_client, responses(&values)),
@@ -47,6 +63,33 @@ fn samples(dir: &str, extension: &str) -> Option<Vec<Vec<u8>>> {
             .map(read)
             .collect(),
     )
+}
+
+pub(crate) fn fixture(name: &str) -> Vec<u8> {
+    std::fs::read(format!("{}/../fixtures/{name}", env!("CARGO_MANIFEST_DIR")))
+        .expect("the fixture is readable")
+}
+
+fn listing(nar: &[u8]) -> Option<Vec<u8>> {
+    let json = crate::build_index(IndexBuilder::default(), nar, 4096).to_listing()?;
+    Some([&(nar.len() as u32).to_le_bytes()[..], &json].concat())
+}
+
+/// A bundle in the form in which its target can change the head and the trees.
+fn unpacked_bundle(file: &[u8]) -> Vec<u8> {
+    let mut rest = &file.splitn(3, |&byte| byte == b'\n').nth(2).expect("it has a preamble")[36..];
+    let mut next = || {
+        let len = zstd::zstd_safe::find_frame_compressed_size(rest).ok()?;
+        zstd::decode_all(rest.split_off(..len)?).ok()
+    };
+    let head = next().expect("it has a head");
+    let mut head: serde_json::Value = serde_json::from_slice(&head).expect("the head is JSON");
+    let trees = head["paths"].as_array().map_or(0, Vec::len);
+    let mut parts = vec![serde_json::json!({ "": 0 }); trees];
+    parts.push(serde_json::json!({ "": 0, "ranges": [[0, 8, 4]] }));
+    head["parts"] = parts.into();
+    let stored = Vec::from_iter(std::iter::from_fn(next).take(trees).chain([b"four".into()]));
+    [head.to_string().replace(r#""":0"#, "@").into_bytes(), stored.join(&b"~~"[..])].join(&0)
 }
 
 fn numbers(numbers: &[u64]) -> Vec<u8> {
