@@ -38,7 +38,7 @@ pub fn run(args: &Args) -> Result<()> {
 /// A worker that is stopped would keep this command waiting for ever.
 fn read_in_time(mountpoint: PathBuf) -> Result<MountStatus> {
     let (sender, answer) = mpsc::channel();
-    std::thread::spawn(move || sender.send(MountStatus::read(&mountpoint)));
+    std::thread::spawn(move || drop(sender.send(MountStatus::read(&mountpoint))));
     answer.recv_timeout(TIMEOUT).context("the mount has not answered for 15 s")?
 }
 
@@ -58,6 +58,7 @@ pub fn write_costs(out: &mut impl Write, status: &Status) -> io::Result<()> {
     for fetch in status.costliest_fetches.iter().take(FETCHES_SHOWN) {
         let cause = match (&fetch.program, &fetch.file) {
             (Some(program), Some(file)) => {
+                let file = if file == "/" { "it" } else { file };
                 format!("{program} waited {:.2} s for {file}", fetch.waiting_seconds)
             }
             _ => "fetched ahead of need".into(),

@@ -45,6 +45,6 @@ impl Cache {
     async fn is_known_or_offered(&self, hash: StorePathHash) -> bool {
         self.local.peek_info(hash).is_some()
             || self.known_info(hash).await.is_ok()
-            || self.resolver.search(hash).is_offered_by_any_that_answers().await
+            || self.resolver.search(hash).ask_those_that_are_up().await
     }
 }

@@ -30,8 +30,8 @@ impl Rewriter {
         };
         let (mut gone, mut added) = (changed(old, new), changed(new, old));
         let mut pairs = vec![(old.path.clone(), new.path.clone())];
-        let keys: [fn(&StorePath) -> (&str, &str); 2] =
-            [|path| (path.name(), ""), StorePath::name_without_version];
+        type Key = fn(&StorePath) -> (&str, &str);
+        let keys: [Key; 2] = [|path| (path.name(), ""), StorePath::name_without_version];
         for key in keys {
             gone.retain(|path| {
                 let Some(place) = added.iter().position(|it| key(it) == key(path)) else {

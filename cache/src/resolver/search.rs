@@ -64,7 +64,7 @@ impl Search {
     }
 
     /// Whether a source that is up offers the path. Each of the others gets one warning.
-    pub async fn is_offered_by_any_that_answers(mut self) -> bool {
+    pub async fn ask_those_that_are_up(mut self) -> bool {
         self.find_routes().await;
         let resolver = self.resolver.clone();
         let up = std::mem::take(&mut self.pending).into_iter().filter(|route| {

@@ -132,7 +132,7 @@ fn read_kept(cache: &Cache, name: &str) -> Option<Kept> {
     let header: Header = serde_json::from_str(text.drain(..=text.find('\n')?).as_str()).ok()?;
     // A time in the future says nothing of the age.
     let age = modified.elapsed().unwrap_or(MAX_AGE);
-    (header.version == TABLE_VERSION && header.table_len == text.len()).then(|| Kept {
+    (header.version == TABLE_VERSION && header.table_len == text.len()).then_some(Kept {
         validators: header.validators,
         index: PackageIndex(text),
         age,

@@ -45,7 +45,7 @@ pub struct Flags {
     #[arg(long, value_name = "DIR")]
     overlay: Option<PathBuf>,
     /// Use this mount, with its warm caches, its sources and its settings, and start no other
-    #[arg(long, value_name = "MOUNTPOINT", conflicts_with_all = ["overlay", "record", "profile", "bundle", "log_file"])]
+    #[arg(long, value_name = "MOUNTPOINT", conflicts_with_all = ["overlay", "record", "profile", "bundle", "log_file", "stores", "trusted_public_keys", "no_check_sigs", "listings"])]
     mount: Option<PathBuf>,
     /// Say at the end what was fetched, and for which program and file
     #[arg(long)]
