@@ -1,0 +1,1 @@
+"""These modules build, boot and check the virtual machine of test-vm."""
