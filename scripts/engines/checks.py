@@ -31,7 +31,7 @@ def cold_mount(testbed: Testbed) -> Iterator[Mount]:
         yield Mount(testbed, STORE)
     finally:
         testbed.run(testbed.narfs, "unmount", STORE, "--lazy")
-        wait_for("the CDI spec to go", lambda: not any(Path("/run/cdi").glob("*.json")))
+    wait_for("the CDI spec to go", lambda: not any(Path("/run/cdi").glob("*.json")))
 
 
 def is_fetched(testbed: Testbed, package: str) -> bool:
