@@ -24,6 +24,8 @@ SAMPLE_SECONDS = 60
 # An allocator and a connection pool may keep this much without leaking.
 MEMORY_SLACK_MIB = 24
 DESCRIPTOR_SLACK = 32
+# Idle connections stay open, so they are held to the most queries and downloads at once.
+MAX_SOCKETS = 64 + 96
 
 
 def fault_ticks(source: Source, seconds: float) -> Iterator[None]:
@@ -83,7 +85,10 @@ def failing_source(
                 return tally.violation(OTHER, "the worker died")
             status = (worker / "status").read_text()
             memory.append(int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) >> 10)
-            descriptors.append(len(list((worker / "fd").iterdir())))
+            files, sockets = count_descriptors(worker)
+            descriptors.append(files)
+            if sockets > MAX_SOCKETS:
+                tally.violation(OTHER, f"the worker has {sockets} sockets")
     for samples, unit in ((memory, "MiB"), (descriptors, "fds")):
         tally.notes.append(f"{' → '.join(map(str, samples))} {unit}")
     if (
@@ -157,3 +162,13 @@ def full_disk(kind: str, testbed: Testbed, tally: Tally, generator: Random, seco
                     filler.unlink(missing_ok=True)
             filler.unlink(missing_ok=True)
         check_recovery(readers, disk / "cache")
+
+
+def count_descriptors(process: Path) -> tuple[int, int]:
+    """Returns the fewest files and sockets of a few looks: a burst passes, and a leak stays."""
+    looks = []
+    for _ in range(10):
+        kinds = [it.is_socket() for it in (process / "fd").iterdir()]
+        looks.append((kinds.count(False), kinds.count(True)))
+        time.sleep(0.02)
+    return min(files for files, _ in looks), min(sockets for _, sockets in looks)
