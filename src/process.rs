@@ -46,6 +46,7 @@ pub unsafe fn prepare() {
     }
     LazyLock::force(&PROGRAM);
     narfs_sys::tune_allocator();
+    narfs_sys::use_built_in_name_services();
 }
 
 /// The role that this process was started in.

@@ -133,6 +133,25 @@ pub fn tune_allocator() {
     }
 }
 
+/// Keeps a static glibc to the name services that are built into it.
+///
+/// It would otherwise load the modules that the host's nsswitch.conf names. Those belong to
+/// another glibc, and can crash this one.
+pub fn use_built_in_name_services() {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    {
+        use std::ffi::{c_char, c_int};
+        unsafe extern "C" {
+            fn __nss_configure_lookup(database: *const c_char, services: *const c_char) -> c_int;
+        }
+        let files = [c"passwd", c"group", c"services"].map(|database| (database, c"files"));
+        for (database, services) in files.into_iter().chain([(c"hosts", c"files dns")]) {
+            // SAFETY: both strings end in NUL, and live as long as the program.
+            unsafe { __nss_configure_lookup(database.as_ptr(), services.as_ptr()) };
+        }
+    }
+}
+
 fn check(result: libc::c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
