@@ -24,7 +24,7 @@ FileRange = tuple[Path, int, int | None]
 class Readers:
     def __init__(self, reference: ReferenceStore, tally: Tally, mounts: list[Mount]) -> None:
         self.reference, self.tally, self.mounts = reference, tally, mounts
-        self.names = list(reference.files)
+        self.names, self.began = list(reference.files), time.monotonic()
         self.allowed_errors = {errno.EIO}
         # The pids are read now, since a mount that hangs cannot report them.
         self.supervisors = [mount.status("supervisor_pid") for mount in mounts]

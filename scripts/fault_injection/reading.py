@@ -50,8 +50,10 @@ def check_recovery(readers: Readers, cache: Path) -> None:
     # A stall that began just before the faults ended may still be under way.
     time.sleep(0.3)
     readers.read_everything()
-    bound, deadline = readers.reference.size // 10, time.monotonic() + 15
-    # Paths count as in use for five seconds. The 128 KiB allow for the folder's metadata.
+    # A path that was fetched again counts as in use for twice the gap between its uses.
+    now = time.monotonic()
+    bound, deadline = readers.reference.size // 10, now + 10 + 2 * (now - readers.began)
+    # The 128 KiB allow for the folder's metadata.
     while (used := disk_use(cache)) > bound + (128 << 10) and time.monotonic() < deadline:
         time.sleep(0.1)
     if used > bound + (128 << 10):
