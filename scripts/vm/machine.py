@@ -11,9 +11,10 @@ from harness.testbed import Failure
 
 BOOT_TIMEOUT = 600
 # Debian's cloud kernel has NVMe and ext4 built in, so it needs no initrd.
+# With norandmaps, qemu translates a program once, and not again for every process.
 KERNEL_OPTIONS = (
     "root=/dev/nvme0n1 rootwait rw console=ttyS0 quiet panic=-1 "
-    "mitigations=off cryptomgr.notests no_timer_check tsc=reliable"
+    "mitigations=off cryptomgr.notests no_timer_check tsc=reliable norandmaps"
 )
 
 
