@@ -73,8 +73,8 @@ impl BinaryCache {
         match self.small_file(&name, MAX_TEXT_LEN, &Meter::default()).await? {
             Fetched::Found(bytes) => {
                 let narinfo = String::from_utf8_lossy(&bytes).parse();
-                // One that stops in mid-line was cut, whatever the server says.
-                let failure = if bytes.ends_with(b"\n") {
+                // Over HTTP, one that stops in mid-line was cut. In a folder or a bucket it is damaged.
+                let failure = if bytes.ends_with(b"\n") || self.files.is_writable() {
                     StoreError::permanent
                 } else {
                     StoreError::transient
