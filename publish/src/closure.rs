@@ -8,6 +8,7 @@ use narfs_types::{PathInfo, SecretKey};
 use tokio::sync::{Semaphore, watch};
 
 use crate::PublishError;
+use crate::compressor::Compressor;
 use crate::path::Publisher;
 
 /// There are this many more workers than processors, so that some can wait for the disk or the
@@ -28,13 +29,7 @@ pub async fn publish(
 ) -> Result<usize, PublishError> {
     target.writer().ok_or_else(|| PublishError::ReadOnly(target.name().into()))?.expect_writes();
     let processors = std::thread::available_parallelism().map_or(2, |count| count.get());
-    let publisher = Publisher {
-        cache,
-        target,
-        key,
-        processors,
-        compression_permits: Semaphore::new(processors + 1).into(),
-    };
+    let publisher = Publisher { cache, target, key, compressor: Compressor::new(processors) };
     let (workers, narinfos) =
         (Semaphore::new(processors + EXTRA_WORKERS), Semaphore::new(PARALLEL_NARINFOS));
     let visible: HashMap<_, _> = closure

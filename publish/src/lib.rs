@@ -29,6 +29,7 @@
 //! ```
 
 mod closure;
+mod compressor;
 mod overlay;
 mod path;
 

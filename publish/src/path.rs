@@ -1,28 +1,24 @@
-use std::cell::RefCell;
-use std::io::{self, Write};
-use std::ops::Range;
-use std::sync::Arc;
+//! Writing the files of one path.
 
-use futures_util::{StreamExt, TryStreamExt, stream};
-use narfs_cache::{Cache, Entry, Wanted};
+use std::io::Write;
+use std::pin::pin;
+
+use futures_util::{Stream, TryStreamExt};
+use narfs_cache::{Cache, Wanted};
 use narfs_store_client::{
-    BinaryCache, Frame, FrameTable, Meter, SignedIndex, StagedNar, StoreError, UnsignedListing,
+    BinaryCache, Frame, FrameTable, Meter, NarStream, SignedIndex, StagedNar, StoreError,
+    UnsignedListing,
 };
 use narfs_types::{NarInfo, PathInfo, SecretKey};
-use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 
 use crate::PublishError;
-
-const FRAME_LEN: u32 = FrameTable::USUAL_FRAME_LEN;
-const BATCH_LEN: u64 = 16 * FRAME_LEN as u64;
+use crate::compressor::{CheckedBatches, Compressor};
 
 pub struct Publisher<'a> {
     pub cache: &'a Cache,
     pub target: &'a BinaryCache,
     pub key: &'a SecretKey,
-    pub processors: usize,
-    pub compression_permits: Arc<Semaphore>,
+    pub compressor: Compressor,
 }
 
 impl Publisher<'_> {
@@ -44,10 +40,29 @@ impl Publisher<'_> {
             }
             info.signatures.extend(earlier.info.signatures);
         }
+        if let Some(nar) = self.cache.unverified_local_nar(&info).await {
+            match self.write_stream(&info, nar).await {
+                Ok(narinfo) => return Ok(Some(narinfo)),
+                // A fetch tries again, asks the other sources, and reports what fails.
+                Err(error) => tracing::debug!("fetching {} first, after: {error}", info.path),
+            }
+        }
         let mut wanted = Wanted::from(info.path.clone());
         wanted.nar_hash = Some(info.nar_hash);
         let entry = self.cache.fetch(wanted).await?;
-        self.write(&info, entry).await.map(Some).map_err(failed)
+        let write = async {
+            let (file, table) =
+                self.stage(&info, self.compressor.of_entry(self.cache, &entry)).await?;
+            self.target.put_frames(&info, file, table, entry.index(), self.key).await
+        };
+        write.await.map(Some).map_err(failed)
+    }
+
+    /// The staged file gets no name unless all of `nar` passes the check.
+    async fn write_stream(&self, info: &PathInfo, nar: NarStream) -> Result<NarInfo, StoreError> {
+        let mut batches = CheckedBatches::new(info, nar);
+        let (file, table) = self.stage(info, self.compressor.of_batches(&mut batches)).await?;
+        self.target.put_frames(info, file, table, &batches.finish()?, self.key).await
     }
 
     /// The index of a path that our key has published.
@@ -69,45 +84,13 @@ impl Publisher<'_> {
         Ok(())
     }
 
-    /// Compresses a range of the NAR into frames, on a blocking thread.
-    ///
-    /// Few threads run at once, each with a long job and its own buffer, which makes good use of
-    /// the processor's caches.
-    async fn compress(
+    async fn stage(
         &self,
-        entry: &Arc<Entry>,
-        bytes: Range<u64>,
-    ) -> Result<Vec<Frame>, StoreError> {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let (cache, entry, permit) = (
-            self.cache.clone(),
-            entry.clone(),
-            self.compression_permits.clone().acquire_owned().await,
-        );
-        let frames = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
-            let frame = |start| {
-                let range = start..start + u64::from(FRAME_LEN);
-                BUFFER.with_borrow_mut(|buffer| match entry.read_now(range.clone(), buffer) {
-                    Some(content) => Frame::new(content),
-                    None => Frame::new(
-                        &Handle::current()
-                            .block_on(cache.read(&entry, range))
-                            .map_err(io::Error::other)?,
-                    ),
-                })
-            };
-            bytes.step_by(FRAME_LEN as usize).map(frame).collect::<io::Result<_>>()
-        });
-        Ok(frames.await??)
-    }
-
-    async fn write(&self, info: &PathInfo, entry: Arc<Entry>) -> Result<NarInfo, StoreError> {
-        let starts = (0..info.nar_size).step_by(BATCH_LEN as usize);
-        let batches = stream::iter(starts)
-            .map(|start| self.compress(&entry, start..info.nar_size.min(start + BATCH_LEN)));
-        let mut batches = batches.buffered(2 * self.processors);
-        let mut table = FrameTable::new(FRAME_LEN, info.nar_size);
+        info: &PathInfo,
+        batches: impl Stream<Item = Result<Vec<Frame>, StoreError>>,
+    ) -> Result<(StagedNar, FrameTable), StoreError> {
+        let mut batches = pin!(batches);
+        let mut table = FrameTable::new(FrameTable::USUAL_FRAME_LEN, info.nar_size);
         // The batches are polled during each wait for the file, so that compression goes on.
         let (mut file, mut batch) =
             tokio::try_join!(self.target.stage_nar_async(), batches.try_next())?;
@@ -117,7 +100,7 @@ impl Publisher<'_> {
             }
             (file, batch) = tokio::try_join!(append(file, frames), batches.try_next())?;
         }
-        self.target.put_frames(info, file, table, entry.index(), self.key).await
+        Ok((file, table))
     }
 }
 

@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
+use narfs_store_client::NarStream;
+use narfs_types::PathInfo;
 
 use crate::{Cache, Entry, FetchError};
 
@@ -25,6 +27,23 @@ impl Cache {
         file: Range<u64>,
     ) -> Result<Bytes, FetchError> {
         self.fetcher.read(&mut entry.clone(), range, file).await
+    }
+
+    /// The NAR of a build straight from a daemon on this machine, if that is where a fetch would
+    /// get it. A copy in the folder would then only cost time. **Its bytes are not verified.**
+    pub async fn unverified_local_nar(&self, info: &PathInfo) -> Option<NarStream> {
+        let hash = info.path.hash();
+        self.local.run(move |local| (!local.contains(hash)).then_some(())).await?;
+        let found = self.resolver.search(hash).next().await?;
+        let source = &found.from.source;
+        let is_local_daemon = source.lookahead() == 0 && source.file_access().is_none();
+        if !is_local_daemon
+            || !found.route.copy_to.is_empty()
+            || found.info().nar_hash != info.nar_hash
+        {
+            return None;
+        }
+        source.nar(&found.offer, found.from.meter.part()).await.ok()
     }
 
     /// An entry's whole NAR, read in the same way.

@@ -35,9 +35,13 @@ pub struct Frame {
 impl Frame {
     /// Compresses one frame's worth of a NAR, at zstd's default level, as Nix does.
     pub fn new(content: &[u8]) -> io::Result<Self> {
-        // The compressor is reused, since creating one takes much of the time for a frame.
-        thread_local!(static COMPRESSOR: RefCell<zstd::bulk::Compressor<'static>> = RefCell::default());
-        let compressed = COMPRESSOR.with_borrow_mut(|compressor| compressor.compress(content))?;
+        // Creating a compressor, or a buffer for the worst case, takes much of the time for a frame.
+        thread_local!(static REUSED: RefCell<(zstd::bulk::Compressor<'static>, Vec<u8>)> = RefCell::default());
+        let compressed = REUSED.with_borrow_mut(|(compressor, buffer)| {
+            buffer.clear();
+            buffer.reserve(zstd::zstd_safe::compress_bound(content.len()));
+            compressor.compress_to_buffer(content, buffer).map(|_| buffer.clone())
+        })?;
         Ok(Self { compressed, hash: NarHash::of(content).0 })
     }
 }
