@@ -190,21 +190,28 @@ impl Fetcher {
             return;
         }
         for path in info.other_references().filter(|it| !self.holds_program(it.hash())).cloned() {
-            tokio::spawn(self.clone().guess_reference(path, link));
+            tokio::spawn(self.clone().guess_reference(path, candidate.download_size(), link));
         }
     }
 
     fn guess_reference(
         self: Arc<Self>,
         path: StorePath,
+        program_size: u64,
         link: Link,
     ) -> BoxFuture<'static, Option<()>> {
         Box::pin(async move {
             let hash = path.hash();
             self.local.run(move |local| (!local.contains(hash)).then_some(())).await?;
+            self.resolver.give_head_start().await;
             let offer = self.resolver.search(hash).for_a_guess().next().await?;
             let is_cheap = |unread| {
-                is_cheap_guess(link, offer.download_size(), unread, offer.from.meter.get())
+                is_cheap_guess(
+                    link,
+                    [program_size, offer.download_size()],
+                    unread,
+                    offer.from.meter.get(),
+                )
             };
             if is_c_library(&path)
                 || self.stats.reserve_for_guess(&path, offer.download_size(), is_cheap)

@@ -41,6 +41,11 @@ impl Link {
         self.round_trip() >= Duration::from_millis(15)
     }
 
+    /// Whether it takes so long that it is worth many small requests on a guess.
+    pub fn is_known_very_far(self) -> bool {
+        self.round_trip() >= Duration::from_millis(50)
+    }
+
     /// The round trip, or zero until it is measured.
     pub fn round_trip(self) -> Duration {
         self.round_trip.unwrap_or_default()

@@ -5,8 +5,10 @@ use narfs_types::StorePath;
 use super::link::Link;
 
 /// A program that is run from a published path misses frames about this often.
-pub const MISSES_OF_A_PROGRAM: u64 = 8;
+pub const MISSES_OF_A_PROGRAM: u64 = 6;
 const MAX_SMALL_DOWNLOAD: u64 = 512 << 10;
+/// A larger reference is still small beside a program this many times its size.
+const SHARE_OF_A_PROGRAM: u64 = 64;
 /// Guesses that have not been read may take this share of all bytes, and this many more.
 const UNREAD_SHARE: u64 = 20;
 const UNREAD_ALLOWANCE: u64 = 768 << 10;
@@ -31,9 +33,15 @@ pub fn holds_code(inside: &str) -> bool {
 }
 
 /// Whether to fetch a program's reference before its file has said that it is needed.
-pub fn is_cheap_guess(link: Link, download_size: u64, unread: u64, downloaded: u64) -> bool {
-    download_size <= MAX_SMALL_DOWNLOAD.min(link.round_trip_bytes())
-        && unread + download_size <= downloaded / UNREAD_SHARE + UNREAD_ALLOWANCE
+///
+/// `download_sizes` are those of the program and of the reference.
+pub fn is_cheap_guess(link: Link, download_sizes: [u64; 2], unread: u64, downloaded: u64) -> bool {
+    let [program, reference] = download_sizes;
+    let is_small = reference <= MAX_SMALL_DOWNLOAD.max(program / SHARE_OF_A_PROGRAM);
+    let allowance = downloaded.saturating_add(program) / UNREAD_SHARE + UNREAD_ALLOWANCE;
+    is_small
+        && reference <= link.round_trip_bytes()
+        && unread.saturating_add(reference) <= allowance
 }
 
 #[cfg(test)]
@@ -51,7 +59,8 @@ mod tests {
             for _ in 0..300 {
                 downloaded += rng.u64(..1 << 20);
                 let size = rng.u64(..400 << 10);
-                unread += if is_cheap_guess(link, size, unread, downloaded) { size } else { 0 };
+                unread +=
+                    if is_cheap_guess(link, [0, size], unread, downloaded) { size } else { 0 };
             }
             assert!((downloaded / 40..downloaded / 15).contains(&unread), "seed {seed}");
         }

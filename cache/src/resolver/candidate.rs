@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use narfs_store_client::{FileAccess, Offer, Route, SignedIndex};
 use narfs_types::{Grounds, NarInfo, PathInfo};
@@ -14,6 +15,8 @@ pub struct Candidate {
     pub grounds: Grounds,
     /// Held while its listing is taken and kept.
     pub listing_turn: tokio::sync::Mutex<()>,
+    /// Whether its listing has been taken, so that a guess need not fetch it again.
+    pub(super) has_given_listing: AtomicBool,
     /// Its index, between being fetched ahead and being used.
     pub(super) index: tokio::sync::Mutex<Option<ReadyIndex>>,
 }

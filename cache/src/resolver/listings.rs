@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -72,6 +73,7 @@ impl Resolver {
         let (from, hash) = (&candidate.from, candidate.info().path.hash());
         let request = self.listing_requests.0.lock().get(&(from.id, hash)).cloned()?;
         let _done = request.done.drop_guard();
+        candidate.has_given_listing.store(true, Ordering::Relaxed);
         if !candidate.is_worth_a_listing() {
             let from = from.clone();
             tokio::spawn(request.answer.map(move |listing| from.note_listing(listing.is_some())));

@@ -98,7 +98,7 @@ impl Resolver {
             answers: Mutex::new(answers),
             // Guesses leave half of the queries to those who wait.
             lookahead: Semaphore::new(width.min(budgets.queries / 2)),
-            unlikely_lookahead: Semaphore::new(width.min(budgets.queries / 2).div_ceil(2)),
+            unlikely_lookahead: Semaphore::new(width.min(budgets.queries / 2).div_ceil(4) * 3),
             looks_ahead: width > 0,
             early_offers: Mutex::default(),
             has_asked_early: false.into(),
@@ -228,6 +228,7 @@ impl Resolver {
             offer,
             grounds,
             listing_turn: Default::default(),
+            has_given_listing: Default::default(),
             index: Default::default(),
         };
         candidate.from.note_index(candidate.published().is_some());

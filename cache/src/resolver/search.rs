@@ -1,5 +1,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -151,8 +152,7 @@ impl Search {
     async fn next_answer(&mut self) -> Option<(Route, Result<Option<Arc<Candidate>>, StoreError>)> {
         while let Some(route) = self.pending.pop_front() {
             let question = self.resolver.ask(&route, self.hash);
-            let is_of_no_use = |(answer, _): &Answer| !matches!(answer, Ok(Some(candidate)) if candidate.is_worth_a_listing());
-            if self.with_listings && !question.peek().is_some_and(is_of_no_use) {
+            if self.with_listings && question.peek().is_none_or(|it| self.needs_listing_after(it)) {
                 self.resolver.ask_for_listing(&route, self.hash);
             }
             if self.pending.is_empty() && self.postponed.is_empty() {
@@ -168,6 +168,12 @@ impl Search {
         }
         let (route, question) = self.postponed.pop_front()?;
         Some((route, question.await.0))
+    }
+
+    fn needs_listing_after(&self, (answer, _): &Answer) -> bool {
+        let Ok(Some(candidate)) = answer else { return false };
+        let is_repeated = self.is_a_guess && candidate.has_given_listing.load(Ordering::Relaxed);
+        candidate.is_worth_a_listing() && !is_repeated
     }
 
     /// Whether a source that has not been tried yet offers the same build. Changes nothing.

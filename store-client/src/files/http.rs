@@ -1,7 +1,6 @@
 use std::ops::Range;
 use std::path::PathBuf;
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -14,14 +13,12 @@ use reqwest::{Method, RequestBuilder, Response, Url};
 
 use super::http_client::Clients;
 use super::logins::Logins;
+use super::spare_connections::{QUICK_FIRST_ANSWER, SpareConnections};
 use super::{Body, Fetched, Files, Netrc, watched, with_causes, within};
 use crate::{BinaryCache, Compression, SourceOptions, StoreError, Validators};
 
 const MAX_REDIRECTS: usize = 10;
 
-/// A server whose first answer takes longer is far, and each new connection to it costs a wait.
-const QUICK_FIRST_ANSWER: Duration = Duration::from_millis(60);
-const SPARE_CONNECTIONS: usize = 24;
 const ENCODINGS: &str = "zstd, br, gzip";
 /// A file with one of these endings gains nothing from an encoding, and would lose its ranges.
 const COMPRESSED: [&str; 6] = [".xz", ".zst", ".bz2", ".br", ".gz", ".lz4"];
@@ -55,7 +52,7 @@ struct Http {
     logins: Logins,
     clients: Clients,
     timeout: Duration,
-    has_sent: AtomicBool,
+    spares: SpareConnections,
 }
 
 impl BinaryCache {
@@ -71,7 +68,14 @@ impl BinaryCache {
         let name = base.as_str().trim_end_matches('/').to_owned();
         let clients = Clients::new(identity, &options);
         Self::new(
-            Http { name, base, logins, clients, timeout: options.timeout, has_sent: false.into() },
+            Http {
+                name,
+                base,
+                logins,
+                clients,
+                timeout: options.timeout,
+                spares: Default::default(),
+            },
             options,
         )
     }
@@ -99,9 +103,10 @@ impl Http {
         for (name, value) in headers {
             request = request.header(name, value);
         }
+        self.spares.wait_for_one().await;
         let mut answer = pin!(within(self.timeout, request.send()));
-        // A first request for a narinfo opens a burst, as one for a single file does not.
-        if !url.path().ends_with(".narinfo") || self.has_sent.swap(true, Ordering::Relaxed) {
+        // Many requests follow the first narinfo, so only that one may open spare connections.
+        if !url.path().ends_with(".narinfo") || !self.spares.is_first_narinfo() {
             return answer.await?.map_err(network_error);
         }
         if let Ok(answer) = tokio::time::timeout(QUICK_FIRST_ANSWER, &mut answer).await {
@@ -113,7 +118,9 @@ impl Http {
             self.open_spare_connections().await;
         }
         let response = answer.await?.map_err(network_error)?;
-        if !is_plain && response.version() == reqwest::Version::HTTP_11 {
+        if is_plain {
+            self.spares.note_first_answer();
+        } else if response.version() == reqwest::Version::HTTP_11 {
             self.open_spare_connections().await;
         }
         Ok(response)
@@ -122,11 +129,9 @@ impl Http {
     /// The pool keeps only connections that have carried a request, so each asks for a small file.
     async fn open_spare_connections(&self) {
         let Ok(url) = self.base.join("nix-cache-info") else { return };
-        for _ in 0..SPARE_CONNECTIONS {
-            if let Ok(request) = self.request(&url, Method::HEAD).await {
-                tokio::spawn(request.timeout(self.timeout).send());
-            }
-        }
+        let Ok(request) = self.request(&url, Method::HEAD).await else { return };
+        let copies = std::iter::from_fn(|| request.try_clone());
+        self.spares.open(copies.map(|it| it.timeout(self.timeout).send()));
     }
 
     /// Sends a request, and once more if it was refused and the credentials have changed since.

@@ -9,6 +9,7 @@ mod logins;
 mod netrc;
 mod s3;
 mod s3_session;
+mod spare_connections;
 mod tls;
 
 use std::fs::File;
