@@ -107,6 +107,7 @@ async fn not_in(store: Option<PathBuf>, mut paths: Vec<StorePath>) -> Vec<StoreP
 }
 
 async fn check(cache: &Cache, paths: Vec<StorePath>) -> Option<String> {
+    let paths = cache.unchecked(paths).await;
     let check = |path: StorePath| async move { cache.check(&path).await.err() };
     let mut failures = stream::iter(paths).map(check).buffered(PARALLEL_CHECKS);
     while let Some(failure) = failures.next().await {

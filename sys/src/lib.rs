@@ -1,7 +1,7 @@
 //! The few system calls that have no safe wrapper.
 //!
-//! All `unsafe` code of narfs is here, except for the binary's calls to [`take_variable`] and
-//! [`close_inherited_descriptors`] at the start of `main`.
+//! All `unsafe` code of narfs is here, except for the binary's calls to [`take_variable`],
+//! [`close_inherited_descriptors`] and [`fork_orphan`] while it has one thread.
 //!
 //! This crate is internal to narfs, and its interface may change.
 //!
@@ -17,9 +17,12 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
+use std::panic::AssertUnwindSafe;
 use std::process::Command;
 
 use rustix::ioctl::opcode;
+use rustix::process::{Pid, WaitOptions};
+use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 use rustix::thread::UnshareFlags;
 
 /// The most that an ioctl's number can announce on every architecture.
@@ -96,6 +99,37 @@ pub fn spawn_orphan(command: &mut Command) -> io::Result<()> {
     Ok(())
 }
 
+/// The same for `work`, which runs in a copy of this process. That spares loading a program.
+///
+/// The copy has `stdio` as its only descriptors, and exits with the code that `work` returns.
+///
+/// # Safety
+///
+/// This process must have one thread. `work` must not use or drop any descriptor that is open now.
+pub unsafe fn fork_orphan(stdio: [OwnedFd; 3], work: impl FnOnce() -> i32) -> io::Result<()> {
+    // SAFETY: with one thread, no lock is held, so the copy may do all that this process may.
+    let fork = || check(unsafe { libc::fork() });
+    if let Some(child) = Pid::from_raw(fork()? as i32) {
+        // Where SIGCHLD is ignored, the kernel has reaped the child for us.
+        let _ = rustix::process::waitpid(Some(child), WaitOptions::empty());
+        return Ok(());
+    }
+    let [stdin, stdout, stderr] = &stdio;
+    // After a failure, the caller finds the other ends of `stdio` closed.
+    let is_orphan = fork().is_ok_and(|child| child == 0);
+    let code = if is_orphan
+        && dup2_stdin(stdin).and(dup2_stdout(stdout)).and(dup2_stderr(stderr)).is_ok()
+    {
+        // SAFETY: `work` leaves them alone, and their owners never run again, not even to unwind.
+        unsafe { close_inherited_descriptors() };
+        std::panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or(1)
+    } else {
+        0
+    };
+    // SAFETY: `_exit` has no requirements.
+    unsafe { libc::_exit(code) }
+}
+
 /// Reads a variable and removes it, so that no child sees it.
 ///
 /// # Safety
@@ -119,7 +153,16 @@ pub unsafe fn take_variable(name: &str) -> Option<OsString> {
 /// `main`.
 pub unsafe fn close_inherited_descriptors() {
     // SAFETY: the caller guarantees that nothing uses a descriptor above 2.
-    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+    if unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) } == 0 {
+        return;
+    }
+    // That call needs Linux 5.9.
+    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let open = Vec::from_iter(open.filter_map(|it| it.file_name().to_str()?.parse::<i32>().ok()));
+    for descriptor in open.into_iter().filter(|&descriptor| descriptor > 2) {
+        // SAFETY: as above. The listing's own descriptor is closed already, which does no harm.
+        unsafe { libc::close(descriptor) };
+    }
 }
 
 /// Keeps the allocator from handing the buffers of a download back to the kernel one by one.

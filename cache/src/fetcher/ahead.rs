@@ -55,7 +55,7 @@ impl Fetcher {
         self.expected.0.lock().extend(paths.map(StorePath::hash));
     }
 
-    pub(super) fn is_expected(&self, hash: StorePathHash) -> bool {
+    pub fn is_expected(&self, hash: StorePathHash) -> bool {
         self.expected.0.lock().contains(&hash) || self.holds_program(hash)
     }
 }

@@ -33,6 +33,11 @@ impl BundleSlot {
         self.opening.get()?.clone().await
     }
 
+    /// Whether a bundle was named, even one that is of no use.
+    pub fn is_in_use(&self) -> bool {
+        self.opening.get().is_some()
+    }
+
     pub fn peek(&self) -> Option<&Arc<Bundle>> {
         self.opening.get()?.peek()?.as_ref()
     }
@@ -87,7 +92,7 @@ impl Cache {
     pub(super) async fn doubt_absence(&self, path: &StorePath, error: FetchError) -> FetchError {
         let is_in_doubt = matches!(error, FetchError::NotFound(_))
             && self.resolver.is_offline()
-            && self.bundle.opening.get().is_some()
+            && self.bundle.is_in_use()
             && !self.bundle.get().await.is_some_and(|bundle| bundle.has_as_absent(path));
         if is_in_doubt { self.stats.report(path, Cause::NotInBundle.into()) } else { error }
     }

@@ -44,6 +44,22 @@ impl Cache {
         Ok(())
     }
 
+    /// Those of `paths` that still need a [`check`](Self::check), since the folder has no trusted
+    /// info of them. This is much quicker than to check each one.
+    pub async fn unchecked(&self, mut paths: Vec<StorePath>) -> Vec<StorePath> {
+        let names =
+            |info: Option<PathInfo>, path: &StorePath| info.is_some_and(|it| it.path == *path);
+        paths.retain(|path| !names(self.local.peek_info(path.hash()), path));
+        if paths.is_empty() {
+            return paths;
+        }
+        let read = move |local: &LocalStore| {
+            paths.retain(|path| !names(local.trusted_info(path.hash()).ok(), path));
+            paths
+        };
+        self.local.run(read).await
+    }
+
     /// Every trusted info that is at hand without asking a source. A path may come twice.
     pub async fn known_infos(&self) -> Vec<Arc<PathInfo>> {
         let mut infos = self.local.run(LocalStore::trusted_infos).await;

@@ -6,6 +6,7 @@ use narfs_nar::NodeKind;
 use narfs_types::{NarHash, StorePath};
 
 use crate::failure::Cause;
+use crate::local::Found;
 use crate::policy::prediction::holds_code;
 use crate::resolver::Beside;
 use crate::{Cache, Entry, FetchError, TreeDigest, View, Wanted};
@@ -24,15 +25,44 @@ impl Cache {
                 Err(error) => return Err(self.doubt_absence(&path, error).await),
             },
         };
-        if let View::Listing(listing) = &view
-            && is_waited_for
-        {
-            self.stats.note_listing(listing.info.path.hash(), listing.download_size);
+        if is_waited_for {
+            self.count_listing(&view);
         }
         Ok(view)
     }
 
-    /// The same, if either is open already. Never waits.
+    /// What [`look_up`](Self::look_up) gives a program, if that is open already. Never waits.
+    pub fn look_up_now(&self, wanted: &Wanted) -> Option<View> {
+        let listing = || {
+            let listing = self.local.peek_listing(wanted.path.hash())?;
+            // A bundle outranks a listing.
+            (!self.bundle.is_in_use() && wanted.is_described_by(&listing.info)).then_some(listing)
+        };
+        let entry = self.peek(&wanted.path, wanted.nar_hash);
+        let view = entry.map(View::Entry).or_else(|| listing().map(View::Listing))?;
+        self.note_reached([wanted.path.clone()]);
+        self.count_listing(&view);
+        Some(view)
+    }
+
+    /// Opens what the folder has of a path, for [`look_up_now`](Self::look_up_now). Blocks.
+    pub fn open_stored(&self, wanted: &Wanted) {
+        let hash = wanted.path.hash();
+        if matches!(self.local.find(wanted), Found::Nothing(_))
+            && !self.fetcher.is_expected(hash)
+            && self.local.peek_listing(hash).is_none()
+        {
+            self.local.find_listing(hash);
+        }
+    }
+
+    fn count_listing(&self, view: &View) {
+        if let View::Listing(listing) = view {
+            self.stats.note_listing(listing.info.path.hash(), listing.download_size);
+        }
+    }
+
+    /// Whatever is open of one build of a path. Never waits.
     pub fn peek_view(&self, path: &StorePath, nar_hash: NarHash) -> Option<View> {
         let unverified = || self.peek_unverified(path).filter(|it| it.info().nar_hash == nar_hash);
         self.peek(path, Some(nar_hash)).map(View::Entry).or_else(unverified)

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use lru::LruCache;
 use narfs_store_client::Shortage;
-use narfs_types::{PathInfo, StorePath, StorePathHash};
+use narfs_types::{PathInfo, StorePath, StorePathHash, Untrusted};
 use parking_lot::Mutex;
 
 use super::LocalStore;
@@ -73,12 +73,19 @@ impl LocalStore {
         Ok(self.scan()?.iter().map(|(_, stored)| (stored.hash, stored.inode)).collect())
     }
 
+    /// Judges an entry, but checks no signature that has just been checked.
+    pub(super) fn judge(&self, summary: &Summary) -> Result<(), Untrusted> {
+        let is_judged = !summary.is_partial()
+            && self.judged.recent.lock().peek(&summary.info.path.hash()) == Some(&summary.info);
+        if is_judged { Ok(()) } else { judge_entry(&self.policy, summary) }
+    }
+
     /// The summary of a trusted entry. Otherwise, the cause for each entry that was refused.
     pub fn trusted_summary(&self, hash: StorePathHash) -> Result<Summary, Vec<Cause>> {
         let mut refusals = Vec::new();
         for folder in &self.folders {
             match folder.summary(hash) {
-                Ok(summary) => match judge_entry(&self.policy, &summary) {
+                Ok(summary) => match self.judge(&summary) {
                     Ok(()) => return Ok(summary),
                     Err(untrusted) => refusals.push(Cause::UntrustedEntry(untrusted)),
                 },

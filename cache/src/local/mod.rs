@@ -28,7 +28,6 @@ use crate::disk::Folder;
 use crate::failure::Cause;
 use crate::policy::budgets::Budgets;
 use crate::stats::Stats;
-use crate::trust::judge_entry;
 use crate::{CacheOptions, Entry, Wanted};
 use inventory::Judged;
 use listings::OpenListings;
@@ -152,7 +151,7 @@ impl LocalStore {
                 }
             };
             let info = entry.info();
-            if let Err(untrusted) = judge_entry(&self.policy, entry.summary()) {
+            if let Err(untrusted) = self.judge(entry.summary()) {
                 refusals.push(Cause::UntrustedEntry(untrusted));
             } else if info.path != wanted.path {
                 return Found::OtherName;

@@ -119,12 +119,21 @@ impl Callbacks {
             return reply.error(Errno::ENOENT);
         };
         let (tree, caller) = (self.tree.clone(), Caller(request.pid()));
-        self.runtime.spawn(async move {
+        if let Some(attributes) = tree.enter_now(&path) {
+            reply_entry(reply, Ok(attributes));
+            return self.spin_for_next_request();
+        }
+        self.runtime.spawn_blocking(move || {
+            if let Some(found) = tree.enter_stored(&path) {
+                return reply_entry(reply, found);
+            }
             tree.expect_search(caller, &path);
-            let wait = tree.begin_wait(Some(&path));
-            let found = caller.waits_for_lookup(tree.enter(path.clone())).await;
-            wait.end(caller, || "/".into());
-            reply_entry(reply, found)
+            tokio::spawn(async move {
+                let wait = tree.begin_wait(Some(&path));
+                let found = caller.waits_for_lookup(tree.enter(path.clone())).await;
+                wait.end(caller, || "/".into());
+                reply_entry(reply, found)
+            });
         });
     }
 }

@@ -11,14 +11,36 @@ use super::waits::file_name;
 use super::{InodeTree, OpenNode};
 
 impl InodeTree {
-    /// Finds a name in the root, and returns the attributes that the kernel is about to be told.
-    pub(super) async fn enter(self: &Arc<Self>, path: StorePath) -> Result<FileAttr, Errno> {
-        if self.options.overlaid_by.is_some() {
-            let name = path.base_name();
-            if self.blocking(move |tree| tree.is_overlaid(name.as_ref())).await? {
-                return Err(Errno::ENOENT);
-            }
+    /// Finds a name in the root from memory, and returns the attributes that the kernel is about to
+    /// be told. `None` means that [`enter_stored`](Self::enter_stored) has to.
+    pub(super) fn enter_now(&self, path: &StorePath) -> Option<FileAttr> {
+        self.options.overlaid_by.is_none().then(|| self.enter_open(path))?
+    }
+
+    /// The same, from the disk. `None` means that [`enter`](Self::enter) has to. Blocks.
+    pub(super) fn enter_stored(&self, path: &StorePath) -> Option<Result<FileAttr, Errno>> {
+        if self.is_overlaid(path.base_name().as_ref()) {
+            return Some(Err(Errno::ENOENT));
         }
+        self.cache.open_stored(&self.wanted_by_name(path));
+        self.enter_open(path).map(Ok)
+    }
+
+    fn enter_open(&self, path: &StorePath) -> Option<FileAttr> {
+        let view = self.cache.look_up_now(&self.wanted_by_name(path))?;
+        if !view.answers(0, &Question::Attributes) {
+            return None;
+        }
+        let slot = self.slot_of(&view).ok()?;
+        let needs_admitting = match view {
+            View::Entry(_) => slot.unconfirmed_tree().is_some() || !self.is_recorded(&slot, 0..0),
+            _ => self.options.recorder.is_some(),
+        };
+        (!needs_admitting && !slot.is_refuted()).then(|| self.tell_kernel_of(&slot))
+    }
+
+    /// The same, from the bundle or the sources.
+    pub(super) async fn enter(self: &Arc<Self>, path: StorePath) -> Result<FileAttr, Errno> {
         if let Some(outputs) = &self.options.build_outputs {
             // Overlayfs looks below each name that Nix makes, and an error here would fail the build.
             let output = outputs.join(path.base_name());
@@ -27,9 +49,7 @@ impl InodeTree {
                 return Err(Errno::ENOENT);
             }
         }
-        // While the kernel holds one build of a path, its name keeps meaning that build.
-        let nar_hash = self.slots.held(&path).map(|slot| slot.build.nar_hash);
-        let view = match self.cache.look_up(in_part(path.clone(), nar_hash)).await {
+        let view = match self.cache.look_up(self.wanted_by_name(&path)).await {
             Ok(view) if view.answers(0, &Question::Attributes) => view,
             Ok(view) => View::Entry(self.entry_of(&path, view.info().nar_hash).await?),
             Err(error @ FetchError::NotFound(_)) => {
@@ -41,14 +61,27 @@ impl InodeTree {
             // so a path that may well exist has to fail loudly.
             Err(error @ FetchError::Failed { .. }) => return Err(self.fail(error)),
         };
-        let slot = self.slots.slot_for(Build::of(&view)?).map_err(|error| {
-            tracing::error!("cannot give {path} inode numbers: {error}");
-            Errno::EIO
-        })?;
+        let slot = self.slot_of(&view)?;
         self.admit(&slot, &view).await?;
-        self.slots.count_lookup(&slot);
-        self.hold(&slot);
-        Ok(self.attributes(slot.first_inode, slot.build.root))
+        Ok(self.tell_kernel_of(&slot))
+    }
+
+    /// While the kernel holds one build of a path, its name keeps meaning that build.
+    fn wanted_by_name(&self, path: &StorePath) -> Wanted {
+        in_part(path.clone(), self.slots.held(path).map(|slot| slot.build.nar_hash))
+    }
+
+    fn slot_of(&self, view: &View) -> Result<Arc<Slot>, Errno> {
+        self.slots.slot_for(Build::of(view)?).map_err(|error| {
+            tracing::error!("cannot give {} inode numbers: {error}", view.info().path);
+            Errno::EIO
+        })
+    }
+
+    fn tell_kernel_of(&self, slot: &Slot) -> FileAttr {
+        self.slots.count_lookup(slot);
+        self.hold(slot);
+        self.attributes(slot.first_inode, slot.build.root)
     }
 
     /// The node, if that takes no wait.

@@ -7,15 +7,17 @@ mod summary;
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use narfs_config::Settings;
 use narfs_environments::Environment;
 use narfs_fs::{Connection, SessionOptions};
 use narfs_types::StorePath;
 use rustix::process::{getegid, geteuid};
 
 pub use command::Job;
+use store::Provider;
 
 use crate::flags::{PackageFlags, ProfileFlags, StoreFlags, parse_store_path};
 use crate::process::{self, Role};
@@ -59,24 +61,41 @@ pub struct Flags {
     store: StoreFlags,
 }
 
+impl Flags {
+    fn services(&self) -> Services {
+        Services {
+            profiles: self.profiles.clone(),
+            server: self.overlay.as_ref().map(|_| Default::default()),
+            has_metrics: false,
+            log_file: self.log_file.clone(),
+            names_roots: !self.paths.is_empty() || !self.packages.is_empty(),
+            // The command gives its helpers the terminal as stdout.
+            display: Some(match std::io::stdout().is_terminal() {
+                true => WaitDisplay::Terminal,
+                false => WaitDisplay::Log,
+            }),
+        }
+    }
+
+    /// The flags that were given and that only a new mount acts on.
+    fn those_for_a_new_mount(&self) -> impl Iterator<Item = &'static str> {
+        let flags = [
+            ("--record", self.profiles.record.is_some()),
+            ("--profile", self.profiles.profile.is_some()),
+            ("--bundle", self.profiles.bundle.is_some()),
+            ("--log-file", self.log_file.is_some()),
+        ];
+        flags.into_iter().filter_map(|(name, is_given)| is_given.then_some(name))
+    }
+}
+
 pub fn run(args: Args) -> Result<()> {
     start(&args.flags, |_| Job::new(args.command))
 }
 
 /// Runs the job that `job` makes for the environment, in whichever role this process has.
 pub fn start(flags: &Flags, job: impl FnOnce(&Environment) -> Job) -> Result<()> {
-    let services = Services {
-        profiles: flags.profiles.clone(),
-        server: flags.overlay.as_ref().map(|_| Default::default()),
-        has_metrics: false,
-        log_file: flags.log_file.clone(),
-        names_roots: !flags.paths.is_empty() || !flags.packages.is_empty(),
-        // The command gives its helpers the terminal as stdout.
-        display: Some(match std::io::stdout().is_terminal() {
-            true => WaitDisplay::Terminal,
-            false => WaitDisplay::Log,
-        }),
-    };
+    let services = flags.services();
     match process::role() {
         Role::Worker => {
             let mut options = SessionOptions::default();
@@ -87,26 +106,51 @@ pub fn start(flags: &Flags, job: impl FnOnce(&Environment) -> Job) -> Result<()>
                 flags.overlay.as_deref().map(narfs_sandbox::Overlay::upper_layer_of);
             service::work(&flags.store, &services, options)
         }
-        Role::Supervisor => service::report_to_parent(|parent, on_ready| {
-            let mount = async || {
-                let (connection, descriptors) = Connection::receive(parent)?;
-                Ok(Mount { mounted: None, connection, descriptors })
-            };
-            service::supervise(&flags.store.settings()?, &services, mount, on_ready)
-        }),
-        Role::Command | Role::Probe => {
+        Role::Command | Role::Supervisor | Role::Probe => {
             let settings = service::check_settings(&flags.store, &services)?;
+            let earlier_profile = EarlierProfile::read(&flags.profiles);
+            #[allow(unsafe_code, reason = "only this function knows what has run so far")]
+            // SAFETY: only flags and settings have been read so far, and neither holds a descriptor.
+            let provider = unsafe { Provider::start(flags, || supervise(flags, &settings)) }?;
             let mut environment = Environment::default();
             flags.paths.iter().for_each(|path| environment.add_programs(path.clone()));
             flags.packages.add_to(&mut environment, &settings)?;
-            let store = store::enter(flags)?;
-            store.check(environment.packages())?;
+            let store = provider
+                .enter()
+                .and_then(|store| store.check(environment.packages()).map(|()| store))
+                .inspect_err(|_| earlier_profile.into_iter().for_each(EarlierProfile::restore))?;
             let command = job(&environment).command(&environment, flags.pure, &store)?;
             if flags.summary {
                 summary::run_and_summarise(command, &store, environment.packages())
             } else {
                 command::become_command(command)
             }
+        }
+    }
+}
+
+fn supervise(flags: &Flags, settings: &Settings) -> Result<()> {
+    service::report_to_parent(|parent, on_ready| {
+        let mount = async || {
+            let (connection, descriptors) = Connection::receive(parent)?;
+            Ok(Mount { mounted: None, connection, descriptors })
+        };
+        service::supervise(settings, &flags.services(), mount, on_ready)
+    })
+}
+
+/// A profile that is about to be recorded over, which a command that never starts must not cost.
+struct EarlierProfile<'a>(&'a Path, Vec<u8>);
+
+impl<'a> EarlierProfile<'a> {
+    fn read(flags: &'a ProfileFlags) -> Option<Self> {
+        let file = flags.record.as_deref().filter(|file| file.is_file())?;
+        Some(Self(file, std::fs::read(file).ok()?))
+    }
+
+    fn restore(self) {
+        if let Err(error) = std::fs::write(self.0, self.1) {
+            tracing::warn!("cannot restore the profile {}: {error}", self.0.display());
         }
     }
 }

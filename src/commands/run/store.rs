@@ -1,5 +1,6 @@
 //! Giving this process a lazy /nix/store.
 
+use std::fs::File;
 use std::io::IsTerminal;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -10,8 +11,18 @@ use narfs_sandbox::{Overlay, OverlayUse, SOCKET, Sandbox};
 use narfs_types::StorePath;
 
 use super::Flags;
-use crate::process::{Role, copy_of_self};
+use crate::exit::AlreadyLogged;
 use crate::service::{self, Request};
+
+/// Where the lazy store is going to come from.
+pub enum Provider {
+    /// A mount that is up already.
+    Mount(PathBuf),
+    /// The run that has this overlay, whose namespaces this process has joined.
+    OtherRun(Overlay),
+    /// A supervisor of our own, which is waiting for the mount.
+    Supervisor(Channel, Option<Overlay>),
+}
 
 /// The store, as seen from inside the namespace.
 pub struct Store {
@@ -22,48 +33,81 @@ pub struct Store {
     upper_layer: Option<PathBuf>,
 }
 
-pub fn enter(flags: &Flags) -> Result<Store> {
-    if let Some(point) = &flags.mount {
-        return Ok(Store { mount: share(point)?, variables: Vec::new(), upper_layer: None });
-    }
-    narfs_fs::open_device()?;
-    let overlay = flags.overlay.as_deref().map(Overlay::open_or_join).transpose()?;
-    let opened = overlay.as_ref().map(|(OverlayUse::First(it) | OverlayUse::Joined(it))| it);
-    let variables = Vec::from_iter(opened.into_iter().flat_map(Overlay::nix_environment));
-    let upper_layer = opened.map(Overlay::upper_layer);
-    let mount = match overlay {
-        Some(OverlayUse::Joined(_)) => {
-            tracing::info!("joining the run that has this overlay, and its sources and settings");
-            Sandbox::lazy_store_under_overlay()
+impl Provider {
+    /// If a mount is needed, this starts `supervise` in a process of its own.
+    ///
+    /// # Safety
+    ///
+    /// This process must not have started a thread or a runtime yet, and `supervise` must not use
+    /// any descriptor that is open now.
+    #[allow(unsafe_code, reason = "a fork is ready much sooner than a new program")]
+    pub unsafe fn start(flags: &Flags, supervise: impl FnOnce() -> Result<()>) -> Result<Self> {
+        if let Some(point) = &flags.mount {
+            return Ok(Self::Mount(narfs_fs::find_mount(point)?));
         }
-        Some(OverlayUse::First(overlay)) => mount(flags, Some(overlay))?,
-        None => mount(flags, None)?,
-    };
-    Ok(Store { mount, variables, upper_layer })
+        narfs_fs::open_device()?;
+        let overlay = match flags.overlay.as_deref().map(Overlay::open_or_join).transpose()? {
+            Some(OverlayUse::Joined(overlay)) => {
+                tracing::info!(
+                    "joining the run that has this overlay, and its sources and settings"
+                );
+                for flag in flags.those_for_a_new_mount() {
+                    tracing::warn!("{flag} has no effect on a run that joins another");
+                }
+                return Ok(Self::OtherRun(overlay));
+            }
+            Some(OverlayUse::First(overlay)) => Some(overlay),
+            None => None,
+        };
+        let (supervisor, theirs) = Channel::pair()?;
+        let stderr = || std::io::stderr().as_fd().try_clone_to_owned();
+        let terminal = match std::io::stderr().is_terminal() {
+            true => stderr()?,
+            false => File::options().write(true).open("/dev/null")?.into(),
+        };
+        let log = match &flags.log_file {
+            Some(file) => service::open_log(file)?.into(),
+            None => stderr()?,
+        };
+        let work = || {
+            let Err(error) = supervise() else { return 0 };
+            if !error.is::<AlreadyLogged>() {
+                tracing::error!("{error:#}");
+            }
+            1
+        };
+        // SAFETY: the caller guarantees both requirements.
+        unsafe { narfs_sys::fork_orphan([theirs.into(), terminal, log], work) }?;
+        Ok(Self::Supervisor(supervisor, overlay))
+    }
+
+    /// Makes /nix/store the lazy store for this process.
+    pub fn enter(self) -> Result<Store> {
+        let overlay = match &self {
+            Self::Mount(_) => None,
+            Self::OtherRun(overlay) => Some(overlay),
+            Self::Supervisor(_, overlay) => overlay.as_ref(),
+        };
+        let variables = Vec::from_iter(overlay.into_iter().flat_map(Overlay::nix_environment));
+        let upper_layer = overlay.map(Overlay::upper_layer);
+        let mount = match self {
+            Self::Mount(point) => share(&point)?,
+            Self::OtherRun(_) => Sandbox::lazy_store_under_overlay(),
+            Self::Supervisor(supervisor, overlay) => mount(&supervisor, overlay)?,
+        };
+        Ok(Store { mount, variables, upper_layer })
+    }
 }
 
 /// Shows a mount that is up already as the lazy store.
 fn share(point: &Path) -> Result<&'static Path> {
-    let point = narfs_fs::find_mount(point)?;
-    let (sandbox, lazy_store) = Sandbox::enter_with_store(&point)?;
+    let (sandbox, lazy_store) = Sandbox::enter_with_store(point)?;
     sandbox.finish()?;
     Ok(lazy_store)
 }
 
-fn mount(flags: &Flags, overlay: Option<Overlay>) -> Result<&'static Path> {
+fn mount(supervisor: &Channel, overlay: Option<Overlay>) -> Result<&'static Path> {
     let lock = overlay.as_ref().map(|overlay| overlay.lock().try_clone_to_owned()).transpose()?;
-    let (supervisor, theirs) = Channel::pair()?;
-    let mut command = copy_of_self(Role::Supervisor);
-    command.stdin(theirs);
-    if std::io::stderr().is_terminal() {
-        command.stdout(std::io::stderr());
-    }
-    if let Some(file) = &flags.log_file {
-        command.stderr(service::open_log(file)?);
-    }
-    narfs_sys::spawn_orphan(&mut command)?;
-    drop(command);
-
     let sandbox = Sandbox::enter(overlay)?;
     let lazy_store = sandbox.lazy_store();
     let (_, connection) = MountPoint::new_folder(lazy_store).mount(true)?;
@@ -71,7 +115,7 @@ fn mount(flags: &Flags, overlay: Option<Overlay>) -> Result<&'static Path> {
     let descriptors =
         socket.iter().map(|(listener, _)| listener.as_fd()).chain(lock.iter().map(AsFd::as_fd));
     // If sending fails, the supervisor has failed already, and its report gives the cause.
-    let _ = connection.send(&supervisor, &descriptors.collect::<Vec<_>>());
+    let _ = connection.send(supervisor, &descriptors.collect::<Vec<_>>());
     drop(connection);
     supervisor.outcome()?;
     sandbox.finish()?;
