@@ -1,4 +1,4 @@
-//! Building named, nested things from their descriptions. Nothing here is about stores.
+//! Building named, nested things from their descriptions.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
@@ -123,6 +123,11 @@ impl<'a, T: ?Sized, E> Builder<'a, T, E> {
     /// The environment that all recipes share.
     pub fn environment(&self) -> &'a E {
         self.environment
+    }
+
+    /// Whether a description of the composition is being built, and not a URL from elsewhere.
+    pub(crate) fn is_in_composition(&self) -> bool {
+        !self.building.is_empty()
     }
 
     /// Resolves a name or a URL. A name is built once and shared, and a URL is built anew each

@@ -8,6 +8,9 @@ use crate::machine::expand_home;
 use crate::stores::default_socket;
 
 const DATABASE: &str = "/nix/var/nix/db";
+/// The parameters of an HTTP URL that are narfs's own.
+const HTTP_KEYS: [&str; 5] =
+    ["priority", "trusted", "compression", "tls-certificate", "tls-private-key"];
 
 /// Parses a store URL as Nix spells it. `daemon` becomes `unix://`, and a store's folder becomes
 /// a daemon that is started for it.
@@ -98,7 +101,10 @@ fn bracket_ipv6(authority: &str, query: &str) -> String {
 
 /// Hides the credentials in a text that may be a URL, even an invalid one.
 pub fn redact(text: &str) -> String {
-    let Some((scheme, rest)) = text.split_once("://") else { return text.to_owned() };
+    let Some((scheme, rest)) = text.split_once("://") else {
+        let login = text.rsplit_once('@').filter(|(user, _)| user.contains(':'));
+        return login.map_or(text.to_owned(), |(_, host)| format!("***@{host}"));
+    };
     // A password may hold a `?` or `/` that should have been escaped, so the last `@` decides.
     let rest = match rest.rsplit_once('@') {
         Some((user, _)) if scheme.starts_with("ssh") && !user.contains(':') => rest.to_owned(),
@@ -106,8 +112,11 @@ pub fn redact(text: &str) -> String {
         _ => rest.to_owned(),
     };
     let Some((base, query)) = rest.split_once('?') else { return format!("{scheme}://{rest}") };
-    let hide = |pair: &str| match pair.split_once('=') {
-        Some((key, _)) if is_secret_key(key) => format!("{key}=***"),
+    // The query of an HTTP URL is the server's, which may call its secret anything.
+    let is_secret =
+        |key| is_secret_key(key) || (scheme.starts_with("http") && !HTTP_KEYS.contains(&key));
+    let hide = |pair| match str::split_once(pair, '=') {
+        Some((key, _)) if is_secret(key) => format!("{key}=***"),
         _ => pair.to_owned(),
     };
     format!("{scheme}://{base}?{}", query.split('&').map(hide).collect::<Vec<_>>().join("&"))
@@ -118,4 +127,20 @@ pub(crate) fn is_secret_key(key: &str) -> bool {
     ["secret", "password", "token", "signature", "access-key", "access_key"]
         .iter()
         .any(|word| key.contains(word))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::redact;
+
+    #[test]
+    fn a_secret_is_hidden_without_a_scheme_and_under_any_name() {
+        assert_eq!(redact("ci:hunter2@host"), "***@host");
+        assert_eq!(redact("https:/ci:hunter2@host"), "***@host");
+        assert_eq!(redact("builder@host"), "builder@host");
+        assert_eq!(
+            redact("https://host/f?sig=hunter2&priority=1"),
+            "https://host/f?sig=***&priority=1"
+        );
+    }
 }

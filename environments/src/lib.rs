@@ -30,5 +30,5 @@ pub fn current_system() -> String {
 
 /// Makes text from a file safe to show on a terminal.
 fn printable(text: &str) -> String {
-    text.chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect()
+    narfs_types::text::plain_line(text.as_bytes()).chars().take(300).collect()
 }

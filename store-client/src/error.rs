@@ -10,6 +10,7 @@ use rustix::io::Errno;
 pub struct StoreError {
     message: String,
     is_transient: bool,
+    is_damage: bool,
     retry_after: Duration,
     shortage: Option<Shortage>,
 }
@@ -42,12 +43,28 @@ impl StoreError {
     /// A failure that may be over in a moment.
     pub fn transient(message: impl Display) -> Self {
         let message = message.to_string();
-        Self { message, is_transient: true, retry_after: Duration::ZERO, shortage: None }
+        Self {
+            message,
+            is_transient: true,
+            is_damage: false,
+            retry_after: Duration::ZERO,
+            shortage: None,
+        }
     }
 
     /// A failure that would only repeat itself.
     pub fn permanent(message: impl Display) -> Self {
         Self { is_transient: false, ..Self::transient(message) }
+    }
+
+    /// A file that was read whole, and is invalid.
+    pub(crate) fn damage(message: impl Display) -> Self {
+        Self { is_damage: true, ..Self::permanent(message) }
+    }
+
+    /// Whether a file was read whole and is invalid, so that writing over it loses nothing.
+    pub fn is_damage(&self) -> bool {
+        self.is_damage
     }
 
     /// Notes that the source asks for a pause before the next try.

@@ -1,3 +1,4 @@
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use narfs_store_client::{
@@ -7,7 +8,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::params::{Params, decode};
-use crate::machine::{read_bytes, read_secret_key};
+use crate::machine::read_secret_key;
 use crate::{ConfigError, Recipe, StoreBuilder, StoreEnvironment, parse_store_url};
 
 #[derive(Deserialize)]
@@ -45,8 +46,7 @@ impl Recipe<dyn Store, StoreEnvironment> for HttpConfig {
         let options = Params::parse(&url, |params| {
             let certificate = self.tls_certificate.or(params.text("tls-certificate"));
             let key = self.tls_private_key.or(params.text("tls-private-key"));
-            http.identity =
-                certificate.iter().chain(&key).map(|file| environment.path(file)).collect();
+            http.identity = certificate.iter().chain(&key).map(|file| builder.path(file)).collect();
             // These two are about writing, which narfs does not do over HTTP.
             let _ = ["compression", "secret-key"].map(|key| params.text(key));
             Ok(environment.source_options(
@@ -61,25 +61,26 @@ impl Recipe<dyn Store, StoreEnvironment> for HttpConfig {
 
 /// Reads the netrc file. One that cannot be opened or parsed counts as empty, and a 401 says why.
 fn read_netrc(environment: &StoreEnvironment) -> Result<Netrc, ConfigError> {
-    let Some(file) =
-        environment.netrc_file.as_ref().filter(|file| std::fs::File::open(file).is_ok())
-    else {
-        return Ok(Netrc::default());
-    };
-    let parsed = narfs_types::text::decode(&read_bytes(file)?).and_then(|text| text.parse());
-    Ok(parsed
-        .inspect_err(|error| tracing::warn!("ignoring {}: {error}", file.display()))
-        .unwrap_or_default())
+    let Some(file) = &environment.netrc_file else { return Ok(Netrc::default()) };
+    Netrc::read(file).or_else(|error| {
+        match error.kind() {
+            ErrorKind::FileTooLarge => return Err(ConfigError::new(error).within(file.display())),
+            // Nix's own file is often for root alone.
+            ErrorKind::PermissionDenied => {}
+            _ => tracing::warn!("ignoring {}: {error}", file.display()),
+        }
+        Ok(Netrc::default())
+    })
 }
 
 /// Adds the key of a store's `secret-key`. Reading the store needs none, so a bad one is a warning.
 fn with_secret_key(
     mut options: SourceOptions,
     file: Option<String>,
-    environment: &StoreEnvironment,
+    builder: &StoreBuilder<'_>,
 ) -> SourceOptions {
     options.secret_key = file.and_then(|file| {
-        let read = read_secret_key(environment.path(&file));
+        let read = read_secret_key(builder.path(&file));
         read.inspect_err(|error| tracing::warn!("ignoring a store's secret-key: {error}"))
             .ok()
             .map(|it| it.1)
@@ -121,11 +122,11 @@ impl Recipe<dyn Store, StoreEnvironment> for FileConfig {
     fn build(self, builder: &mut StoreBuilder<'_>) -> Result<Arc<dyn Store>, ConfigError> {
         let environment = builder.environment();
         let cache = BinaryCache::folder(
-            environment.path(&self.path),
+            builder.path(&self.path),
             with_secret_key(
                 environment.source_options(self.trusted, self.priority),
                 self.secret_key,
-                environment,
+                builder,
             ),
         );
         with_compression(cache, self.compression, self.compression_level)
@@ -194,14 +195,16 @@ impl Recipe<dyn Store, StoreEnvironment> for S3Config {
         (s3.region, s3.endpoint, s3.scheme, s3.profile) =
             (self.region, self.endpoint, self.scheme, self.profile);
         s3.instance_credentials = self.instance_credentials.unwrap_or(false);
-        let is_in_settings = s3.has_valid_names();
-        let locate = |error| match is_in_settings {
+        // With valid names, a fault lies in AWS's profile or variables. An error with a location
+        // does not count as wrong usage.
+        let has_valid_names = s3.has_valid_names();
+        let locate = |error| match has_valid_names {
             true => ConfigError::new(error).within("the settings for S3"),
             false => ConfigError::new(error),
         };
         let environment = builder.environment();
         let options = environment.source_options(self.trusted, self.priority);
-        let cache = BinaryCache::s3(s3, with_secret_key(options, self.secret_key, environment));
+        let cache = BinaryCache::s3(s3, with_secret_key(options, self.secret_key, builder));
         with_compression(cache.map_err(locate)?, self.compression, self.compression_level)
     }
 }

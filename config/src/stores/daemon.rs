@@ -81,9 +81,9 @@ impl Recipe<dyn Store, StoreEnvironment> for DaemonConfig {
             (Some(_), Some(_)) => {
                 return Err(ConfigError::new("give `socket` or `host`, not both"));
             }
-            (socket, None) => DaemonAddress::Socket(
-                socket.map_or_else(default_socket, |it| environment.path(&it)),
-            ),
+            (socket, None) => {
+                DaemonAddress::Socket(socket.map_or_else(default_socket, |it| builder.path(&it)))
+            }
             (None, Some(host)) if host.split('@').any(|part| part.starts_with('-')) => {
                 return Err(ConfigError::new("a user or host must not start with `-`"));
             }
@@ -93,9 +93,8 @@ impl Recipe<dyn Store, StoreEnvironment> for DaemonConfig {
                     .ok_or_else(|| {
                         ConfigError::new("NIX_SSHOPTS has a quote that is not closed")
                     })?;
-                ssh.ssh_args.extend(
-                    self.ssh_key.map(|key| format!("-i{}", environment.path(&key).display())),
-                );
+                ssh.ssh_args
+                    .extend(self.ssh_key.map(|key| format!("-i{}", builder.path(&key).display())));
                 ssh.ssh_args.extend((self.compress == Some(true)).then(|| "-C".to_owned()));
                 if let Some(program) =
                     self.remote_program.filter(|program| !program.trim().is_empty())

@@ -31,7 +31,7 @@ pub struct StoreEnvironment {
     pub netrc_file: Option<PathBuf>,
     /// The PEM file of the certificates to trust, if not the system's.
     pub ssl_cert_file: Option<PathBuf>,
-    /// The folder that relative paths start from.
+    /// The folder that relative paths in a [`Composition`](crate::Composition) start from.
     pub base_dir: PathBuf,
 }
 
@@ -53,9 +53,13 @@ impl StoreEnvironment {
         options.roots_file = self.ssl_cert_file.clone();
         options
     }
+}
 
+impl StoreBuilder<'_> {
+    /// A relative path starts from the configuration file's folder only if that file gave it.
     fn path(&self, text: &str) -> PathBuf {
-        self.base_dir.join(crate::machine::expand_home(text))
+        let path = crate::machine::expand_home(text);
+        if self.is_in_composition() { self.environment().base_dir.join(path) } else { path }
     }
 }
 

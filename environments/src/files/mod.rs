@@ -71,9 +71,15 @@ fn typed<T: DeserializeOwned>(kind: &'static str, json: Value) -> Result<T> {
 
 fn check_version(kind: &'static str, found: &Value, known: &[u64]) -> Result<()> {
     let number = found.as_u64().or_else(|| found.as_str()?.parse().ok());
-    match number.filter(|number| known.contains(number)) {
-        Some(_) => Ok(()),
-        None => Err(EnvironmentError::NewerVersion(kind, printable(&found.to_string()))),
+    match number {
+        Some(number) if known.contains(&number) => Ok(()),
+        Some(number) if known.iter().all(|&it| it < number) => {
+            Err(EnvironmentError::NewerVersion(kind, number.to_string()))
+        }
+        _ => {
+            let reason = "its version is missing or too old; write it again with its own tool";
+            Err(EnvironmentError::Invalid(kind, reason.into()))
+        }
     }
 }
 

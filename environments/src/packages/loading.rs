@@ -23,8 +23,8 @@ const TABLE_VERSION: u32 = 1;
 pub enum IndexLocation {
     /// On this machine.
     File(PathBuf),
-    /// Behind a URL.
-    Remote(RemoteFile),
+    /// Behind this URL. It is given whole, since its query may tell one database from another.
+    Remote(String, RemoteFile),
 }
 
 /// The first line of a kept table. The file's mtime says when the database was last checked.
@@ -52,7 +52,7 @@ impl PackageIndex {
     ) -> Result<Self, IndexError> {
         match location {
             IndexLocation::File(file) => load_file(file, cache),
-            IndexLocation::Remote(remote) => load_remote(remote, cache, is_offline).await,
+            IndexLocation::Remote(url, remote) => load_remote(url, remote, cache, is_offline).await,
         }
     }
 }
@@ -75,11 +75,12 @@ fn load_file(path: &Path, cache: &Cache) -> Result<PackageIndex, IndexError> {
 }
 
 async fn load_remote(
+    url: &str,
     remote: &RemoteFile,
     cache: &Cache,
     is_offline: bool,
 ) -> Result<PackageIndex, IndexError> {
-    let name = kept_name(&remote.to_string());
+    let name = kept_name(url);
     let kept = match read_kept(cache, &name) {
         Some(kept) if is_offline || kept.age < MAX_AGE => return Ok(kept.index),
         None if is_offline => return Err(IndexError::Offline),

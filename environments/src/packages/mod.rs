@@ -28,7 +28,7 @@ pub struct Package<'a> {
     /// Whether the attribute names this very path.
     pub is_top_level: bool,
     base_name: &'a str,
-    /// Each is followed by a slash, and so is the start.
+    /// The commands, in the form `/a/b/`.
     commands: &'a str,
 }
 

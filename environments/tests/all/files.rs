@@ -84,6 +84,7 @@ fn a_wrong_cut_or_newer_file_gets_its_cause() {
         (r#"{"narfs-lock":2}"#, "version 2"),
         (r#"{"lockfile_version":"2"}"#, "upgrade narfs"),
         (r#"{"lockfile-version":2}"#, "upgrade narfs"),
+        (r#"{"lockfile-version":0}"#, "too old"),
         (r#"{"version":4,"elements":{}}"#, "upgrade narfs"),
         (r#"{"version":2,"elements":[{"storePaths":["/usr"]}]}"#, "[0].storePaths[0]"),
         (r#"{"variables":{"A=B":{"type":"exported","value":""}}}"#, "A=B"),

@@ -53,6 +53,11 @@ pub fn decoded(
     stream::poll_fn(move |cx| receiver.poll_recv(cx)).boxed()
 }
 
+/// No format grows data this much, but each can go on for ever without yielding a byte.
+pub(super) fn most_compressed(size: u64) -> u64 {
+    size.saturating_mul(2).saturating_add(1 << 20)
+}
+
 fn decode(
     input: BlockingReader,
     layers: &[Compression],
@@ -60,8 +65,7 @@ fn decode(
     reserve: &dyn Fn(u64),
     send: impl Fn(Bytes) -> bool,
 ) -> io::Result<()> {
-    // No format grows data this much, but each can go on for ever without yielding a byte.
-    let most_compressed = size.saturating_mul(2).saturating_add(1 << 20);
+    let most_compressed = most_compressed(size);
     let mut reader: Box<dyn BufRead> = Box::new(input);
     for layer in layers {
         let mut reserved = 0;

@@ -75,7 +75,7 @@ impl BinaryCache {
                 let narinfo = String::from_utf8_lossy(&bytes).parse();
                 // Over HTTP, one that stops in mid-line was cut. In a folder or a bucket it is damaged.
                 let failure = if bytes.ends_with(b"\n") || self.files.is_writable() {
-                    StoreError::permanent
+                    StoreError::damage
                 } else {
                     StoreError::transient
                 };
@@ -112,7 +112,7 @@ impl BinaryCache {
         let (size, body) =
             (narinfo.info.nar_size, resume::open(&*self.files, &narinfo.url, None).await?);
         let len = if compression == Compression::None { Some(size) } else { narinfo.file_size };
-        let limit = size.saturating_mul(2).saturating_add(1 << 20);
+        let limit = decoding::most_compressed(size);
         let is_end_sure = body.has_length || len.is_some();
         let expected = resume::Expected { len, limit, meter, memory: memory.clone() };
         let file = resume::resuming(self.files.clone(), &narinfo.url, body, expected);
@@ -143,7 +143,7 @@ impl BinaryCache {
             while let Some(chunk) = body.chunks.next().await.transpose()? {
                 bytes.extend_from_slice(&chunk);
                 if bytes.len() > limit {
-                    return Err(StoreError::permanent(format_args!(
+                    return Err(StoreError::damage(format_args!(
                         "it is longer than the limit of {limit} bytes"
                     )));
                 }

@@ -114,10 +114,10 @@ impl BinaryCache {
     async fn same_build(&self, info: &PathInfo) -> Result<Option<NarInfo>, StoreError> {
         match self.narinfo(info.path.hash()).await {
             Ok(earlier) => Ok(earlier.filter(|it| it.info.fingerprint() == info.fingerprint())),
-            // Writing over a narinfo that may be intact would lose its signatures and its index.
-            Err(error) if error.is_transient() => Err(error),
-            // A narinfo that is unreadable for good is repaired by writing over it.
-            Err(_) => Ok(None),
+            // A damaged narinfo is repaired by writing over it.
+            Err(error) if error.is_damage() => Ok(None),
+            // One that could not be read may be intact, and would lose its signatures and its index.
+            Err(error) => Err(error),
         }
     }
 

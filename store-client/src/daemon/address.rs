@@ -77,17 +77,17 @@ impl SshOptions {
 pub struct Process {
     _child: Child,
     /// The end of what it wrote to stderr, which is where ssh says why it failed.
-    last_words: Arc<Mutex<Vec<u8>>>,
+    stderr_tail: Arc<Mutex<Vec<u8>>>,
     listener: tokio::task::JoinHandle<()>,
 }
 
 impl Process {
-    pub fn last_words(&self) -> String {
-        narfs_types::text::plain_line(&self.last_words.lock())
+    pub fn stderr_tail(&self) -> String {
+        narfs_types::text::plain_line(&self.stderr_tail.lock())
     }
 
     /// Waits a moment for the end of its stderr, which another task reads.
-    pub async fn finish_speaking(&mut self) {
+    pub async fn wait_for_stderr(&mut self) {
         let _ = tokio::time::timeout(Duration::from_millis(200), &mut self.listener).await;
     }
 }
@@ -152,8 +152,8 @@ fn spawn(words: &[String]) -> Result<(Input, Output, Option<Process>), StoreErro
     };
     // A larger pipe means fewer wake-ups; the default one works too.
     let _ = rustix::pipe::fcntl_setpipe_size(&input, 1 << 20);
-    let last_words = Arc::new(Mutex::new(Vec::new()));
-    let kept = last_words.clone();
+    let stderr_tail = Arc::new(Mutex::new(Vec::new()));
+    let kept = stderr_tail.clone();
     let listener = tokio::spawn(async move {
         let mut buffer = [0; 400];
         while let Ok(len @ 1..) = errors.read(&mut buffer).await {
@@ -164,7 +164,7 @@ fn spawn(words: &[String]) -> Result<(Input, Output, Option<Process>), StoreErro
             kept.drain(..excess);
         }
     });
-    Ok((Box::new(input), Box::new(output), Some(Process { _child: child, last_words, listener })))
+    Ok((Box::new(input), Box::new(output), Some(Process { _child: child, stderr_tail, listener })))
 }
 
 impl fmt::Display for DaemonAddress {

@@ -88,7 +88,7 @@ impl Pool {
         };
         let Ok(connected) = tokio::time::timeout(self.timeout, connected).await else {
             return Err(
-                lease.with_last_words(format_args!("timed out: no greeting in {:?}", self.timeout))
+                lease.with_stderr(format_args!("timed out: no greeting in {:?}", self.timeout))
             );
         };
         match connected? {
@@ -107,7 +107,7 @@ impl Pool {
             }
             Err(error) => {
                 if let Some(process) = &mut lease.process {
-                    process.finish_speaking().await;
+                    process.wait_for_stderr().await;
                 }
                 Err(lease.explain(error))
             }
@@ -135,12 +135,12 @@ impl Lease {
         }
         match error {
             Error::Remote(_) | Error::Unsupported { .. } => error.into(),
-            _ => self.with_last_words(error),
+            _ => self.with_stderr(error),
         }
     }
 
-    fn with_last_words(&self, error: impl std::fmt::Display) -> StoreError {
-        match self.process.as_ref().map(Process::last_words).filter(|stderr| !stderr.is_empty()) {
+    fn with_stderr(&self, error: impl std::fmt::Display) -> StoreError {
+        match self.process.as_ref().map(Process::stderr_tail).filter(|stderr| !stderr.is_empty()) {
             Some(stderr) => StoreError::transient(format_args!("{error}: \"{stderr}\"")),
             None => StoreError::transient(error),
         }

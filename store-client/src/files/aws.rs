@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::File;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use narfs_types::text;
@@ -41,7 +42,12 @@ impl Profile {
             let in_home = || Some(std::env::home_dir()?.join(".aws").join(default));
             let file =
                 variable(name_of_variable).map(PathBuf::from).or_else(in_home).unwrap_or_default();
-            let Ok(opened) = File::open(&file) else { continue };
+            let opened = File::open(&file).inspect_err(|error| {
+                if error.kind() != ErrorKind::NotFound {
+                    tracing::warn!("ignoring {}: {error}", file.display());
+                }
+            });
+            let Ok(opened) = opened else { continue };
             let text = text::read_bytes(opened, MAX_FILE_MIB)
                 .and_then(|bytes| text::decode(&bytes).map_err(std::io::Error::other))
                 .map_err(|error| StoreError::permanent(error).context(file.display()))?;
@@ -122,6 +128,12 @@ impl Profile {
         } else if may_ask_metadata {
             with(builder, &[("AWS_EC2_METADATA_SERVICE_ENDPOINT", Key::MetadataEndpoint)])
         } else {
+            if self.values.contains_key("role_arn") {
+                tracing::warn!(
+                    "not logging in to S3, since narfs cannot assume the role_arn of the AWS profile {:?}",
+                    self.name
+                );
+            }
             builder.with_skip_signature(true)
         })
     }

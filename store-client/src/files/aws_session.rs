@@ -1,6 +1,5 @@
 //! AWS credentials that expire: those of a container's agent, and those that a program prints.
 
-use std::net::IpAddr;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -14,7 +13,7 @@ use tokio::sync::Mutex;
 
 use super::aws::{is_header_text, variable};
 use super::http_client::direct_client;
-use super::with_causes;
+use super::{bare_host, is_loopback, network_error};
 use crate::StoreError;
 
 /// The agents of ECS and EKS. Only they and loopback are sent a token over plain HTTP.
@@ -79,13 +78,10 @@ impl Issuer {
 }
 
 fn is_agent(url: &Url) -> bool {
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    let is_loopback = host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback());
-    url.scheme() == "http" && (is_loopback || AGENTS.contains(&host))
+    url.scheme() == "http" && (is_loopback(url) || AGENTS.contains(&bare_host(url)))
 }
 
 async fn ask_agent(url: &Url) -> Result<Vec<u8>, StoreError> {
-    let failed = |error: reqwest::Error| StoreError::transient(with_causes(&error.without_url()));
     let token = match variable("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE") {
         Some(file) => {
             let read = move || narfs_types::text::read_bytes(std::fs::File::open(file)?, 1);
@@ -95,10 +91,11 @@ async fn ask_agent(url: &Url) -> Result<Vec<u8>, StoreError> {
     };
     let request = direct_client()?.get(url.clone());
     let request = token.into_iter().fold(request, |it, token| it.header("authorization", token));
-    let mut response = request.send().await.and_then(|it| it.error_for_status()).map_err(failed)?;
+    let mut response =
+        request.send().await.and_then(|it| it.error_for_status()).map_err(network_error)?;
     let mut answer = Vec::new();
     while answer.len() < MAX_ANSWER_LEN
-        && let Some(chunk) = response.chunk().await.map_err(failed)?
+        && let Some(chunk) = response.chunk().await.map_err(network_error)?
     {
         answer.extend(chunk);
     }

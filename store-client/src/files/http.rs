@@ -14,7 +14,7 @@ use reqwest::{Method, RequestBuilder, Response, Url};
 use super::http_client::Clients;
 use super::logins::Logins;
 use super::spare_connections::{QUICK_FIRST_ANSWER, SpareConnections};
-use super::{Body, Fetched, Files, Netrc, watched, with_causes, within};
+use super::{Body, Fetched, Files, Netrc, is_secure, network_error, watched, within};
 use crate::{BinaryCache, Compression, SourceOptions, StoreError, Validators};
 
 const MAX_REDIRECTS: usize = 10;
@@ -153,10 +153,11 @@ impl Http {
         answer
     }
 
-    /// Asks for a file, and follows redirects.
+    /// Asks for a file, and follows redirects. `is_unsigned` says that only the link protects it.
     async fn follow(
         &self,
         name: &str,
+        is_unsigned: bool,
         headers: &[(HeaderName, String)],
     ) -> Result<Fetched<Response>, StoreError> {
         let invalid = |error| StoreError::permanent(format_args!("invalid URL: {error}"));
@@ -181,7 +182,14 @@ impl Http {
                 let _ = within(self.timeout, response.bytes()).await;
             }
             match (status.as_u16(), location) {
-                (301 | 302 | 303 | 307 | 308, Some(location)) => url = location.map_err(invalid)?,
+                (301 | 302 | 303 | 307 | 308, Some(location)) => {
+                    url = location.map_err(invalid)?;
+                    if is_unsigned && is_secure(&self.base) && !is_secure(&url) {
+                        return Err(StoreError::permanent(
+                            "it redirects to plain HTTP, where anyone on the way could change it",
+                        ));
+                    }
+                }
                 (404 | 410, _) => return Ok(Fetched::Missing),
                 (403, _) => return Ok(Fetched::Forbidden),
                 (401, _) => {
@@ -237,7 +245,10 @@ impl Files for Http {
             u64::MAX => (RANGE, format!("bytes={}-", range.start)),
             end => (RANGE, format!("bytes={}-{}", range.start, end - 1)),
         });
-        self.follow(name, range.as_slice()).await?.try_map(|response| self.body(response))
+        let is_listing = name.ends_with(".ls");
+        self.follow(name, is_listing, range.as_slice())
+            .await?
+            .try_map(|response| self.body(response))
     }
 
     async fn get_if_changed(
@@ -248,7 +259,7 @@ impl Files for Http {
         let conditions = [(IF_NONE_MATCH, &known.etag), (IF_MODIFIED_SINCE, &known.last_modified)];
         let conditions = conditions.into_iter().filter_map(|(name, it)| Some((name, it.clone()?)));
         let (fetched, mut found) =
-            (self.follow(name, &Vec::from_iter(conditions)).await?, Validators::default());
+            (self.follow(name, true, &Vec::from_iter(conditions)).await?, Validators::default());
         if let Fetched::Found(response) = &fetched {
             if response.status() == 304 {
                 return Ok(None);
@@ -260,7 +271,7 @@ impl Files for Http {
     }
 
     fn has_secure_link(&self) -> bool {
-        super::is_secure(&self.base)
+        is_secure(&self.base)
     }
 
     fn local_files(&self) -> Vec<PathBuf> {
@@ -278,10 +289,4 @@ fn content_range(response: &Response) -> Option<Range<u64>> {
     let (first, last) = text.split('/').next()?.split_once('-')?;
     let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
     (first <= last && last < 1 << 63).then(|| first..last + 1)
-}
-
-/// The URL is left out, since a redirect may have put a token in it.
-fn network_error(error: reqwest::Error) -> StoreError {
-    let error = error.without_url();
-    StoreError::transient(with_causes(&error)).caused_by(&error)
 }

@@ -1,15 +1,14 @@
 //! Which login and password each URL gets.
 
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use narfs_types::text;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
 
 use super::Netrc;
-
-const MAX_FILE_MIB: u64 = 4;
 
 pub type Login = (String, String);
 
@@ -19,11 +18,12 @@ pub struct Logins {
     netrc_file: Option<PathBuf>,
     /// The passwords, or why the file gave none.
     netrc: Mutex<Result<Netrc, String>>,
+    last_read: tokio::sync::Mutex<Option<Version>>,
 }
 
 impl Logins {
     pub fn new(base: Url, netrc: Netrc, netrc_file: Option<PathBuf>) -> Self {
-        Self { base, netrc_file, netrc: Mutex::new(Ok(netrc)) }
+        Self { base, netrc_file, netrc: Mutex::new(Ok(netrc)), last_read: Default::default() }
     }
 
     /// Our credentials go to our origin, or to its host over HTTPS. Another host gets only its own,
@@ -43,11 +43,17 @@ impl Logins {
         }
     }
 
-    /// Reads the netrc file again, since a token in it may have been replaced.
+    /// Reads the netrc file again if it has changed, since a token in it may have been replaced.
     pub async fn renew(&self) {
         let Some(file) = self.netrc_file.clone() else { return };
-        if let Ok(netrc) = tokio::task::spawn_blocking(move || read(&file)).await {
-            *self.netrc.lock() = netrc;
+        let mut last_read = self.last_read.lock().await;
+        let known = *last_read;
+        let changed = tokio::task::spawn_blocking(move || {
+            let version = version_of(&file);
+            (version.is_none() || version != known).then(|| (version, read(&file)))
+        });
+        if let Ok(Some((version, netrc))) = changed.await {
+            (*last_read, *self.netrc.lock()) = (version, netrc);
         }
     }
 
@@ -66,12 +72,17 @@ impl Logins {
     }
 }
 
+/// What differs after any change to a file, even of its mode.
+type Version = (u64, u64, i64, i64);
+
+fn version_of(file: &Path) -> Option<Version> {
+    let stat = file.metadata().ok()?;
+    Some((stat.ino(), stat.len(), stat.ctime(), stat.ctime_nsec()))
+}
+
 fn read(file: &Path) -> Result<Netrc, String> {
-    match std::fs::File::open(file).and_then(|opened| text::read_bytes(opened, MAX_FILE_MIB)) {
-        Ok(bytes) => {
-            text::decode(&bytes).and_then(|text| text.parse()).map_err(|it| it.to_string())
-        }
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(Netrc::default()),
-        Err(error) => Err(format!("this user cannot read it: {error}")),
-    }
+    Netrc::read(file).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => format!("this user cannot read it: {error}"),
+        _ => error.to_string(),
+    })
 }

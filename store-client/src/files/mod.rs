@@ -134,10 +134,17 @@ fn watched(
 
 /// Whether a URL is HTTPS, or stays on this machine.
 fn is_secure(url: &reqwest::Url) -> bool {
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    url.scheme() == "https"
-        || host == "localhost"
-        || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback())
+    url.scheme() == "https" || is_loopback(url)
+}
+
+fn is_loopback(url: &reqwest::Url) -> bool {
+    let host = bare_host(url);
+    host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|it| it.is_loopback())
+}
+
+/// A URL's host, without the brackets of an IPv6 address.
+fn bare_host(url: &reqwest::Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
 }
 
 /// The TLS library's names for common errors, each with its remedy.
@@ -159,12 +166,19 @@ fn with_causes(error: &dyn std::error::Error) -> String {
     }
 }
 
+/// The URL is left out, since a redirect may have put a token in it.
+fn network_error(error: reqwest::Error) -> StoreError {
+    let error = error.without_url();
+    StoreError::transient(with_causes(&error)).caused_by(&error)
+}
+
 /// A narinfo's URL as a path inside the cache. It is unsigned, so it must not lead elsewhere.
 fn inside_cache(name: &str) -> Result<String, StoreError> {
     let name = percent_encoding::percent_decode_str(name.split('?').next().unwrap_or_default())
         .decode_utf8_lossy();
+    let name = name.trim_start_matches("./");
     if name.starts_with('/') || name.contains("://") || name.split('/').any(|part| part == "..") {
         return Err(StoreError::permanent("the URL in the narinfo leads out of the cache"));
     }
-    Ok(name.trim_start_matches("./").to_owned())
+    Ok(name.to_owned())
 }

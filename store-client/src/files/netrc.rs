@@ -1,7 +1,11 @@
-use std::fmt;
+use std::fs::File;
+use std::path::Path;
 use std::str::FromStr;
+use std::{fmt, io};
 
-use narfs_types::ParseError;
+use narfs_types::{ParseError, text};
+
+const MAX_FILE_MIB: u64 = 4;
 
 /// The passwords of a netrc file, in curl's format. Neither `Debug` nor an error shows one.
 #[derive(Default, Clone)]
@@ -16,6 +20,15 @@ struct Entry {
 }
 
 impl Netrc {
+    /// Reads a file. One that is missing counts as empty. This call blocks.
+    pub fn read(file: &Path) -> io::Result<Self> {
+        let bytes = match File::open(file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
+            opened => text::read_bytes(opened?, MAX_FILE_MIB)?,
+        };
+        text::decode(&bytes).and_then(|text| text.parse()).map_err(io::Error::other)
+    }
+
     /// The login and password for `host`: its first entry's, or else the default ones.
     pub fn credentials(&self, host: &str) -> Option<(&str, &str)> {
         self.named(host).or_else(|| self.find(|entry| entry.machine.is_none()))

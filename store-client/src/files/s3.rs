@@ -101,7 +101,7 @@ impl Bucket {
         Ok((current.insert(Arc::new(session)).clone(), key))
     }
 
-    /// Ends a session that was refused, so that the next has the credentials and region of today.
+    /// Drops a refused session, so that the next one reads the credentials and the region again.
     async fn end(&self, session: &Arc<Session>) {
         let (s3, current) = &mut *self.state.lock().await;
         if current.take_if(|current| Arc::ptr_eq(current, session)).is_some() {
@@ -287,8 +287,9 @@ pub(super) fn explain(error: object_store::Error) -> StoreError {
     let text = with_causes(&error);
     let start = text.split(['<', '?']).next().unwrap_or_default().trim_end_matches([' ', ':']);
     let message = error_code(&text).map_or(start.to_owned(), |code| format!("{start}: {code}"));
-    match error {
+    let failure = match error {
         object_store::Error::Generic { .. } => StoreError::transient(message),
         _ => StoreError::permanent(message),
-    }
+    };
+    failure.caused_by(&error)
 }

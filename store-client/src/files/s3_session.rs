@@ -13,8 +13,13 @@ use reqwest::Url;
 
 use super::S3Options;
 use super::aws::{Profile, variable};
+use super::http_client::direct_client;
 use super::s3::{explain, is_name};
 use crate::StoreError;
+
+/// Each request to EC2's metadata service has one of these.
+const METADATA_HEADERS: [&str; 2] =
+    ["x-aws-ec2-metadata-token-ttl-seconds", "x-aws-ec2-metadata-token"];
 
 /// Reads the AWS profile, and gives the bucket's endpoint and a builder that has credentials.
 pub fn configure(s3: &S3Options) -> Result<(Url, AmazonS3Builder), StoreError> {
@@ -67,7 +72,8 @@ pub struct Session {
 impl Session {
     /// Blocks.
     pub fn new(s3: &S3Options, client: reqwest::Client) -> Result<Self, StoreError> {
-        let client = RegionWatcher { client, stated_region: Arc::default() };
+        let for_metadata = s3.instance_credentials.then(direct_client).transpose()?;
+        let client = RegionWatcher { client, for_metadata, stated_region: Arc::default() };
         let stated_region = client.stated_region.clone();
         let store = configure(s3)?.1.with_http_connector(client).build().map_err(explain)?;
         Ok(Self { store, stated_region })
@@ -82,6 +88,8 @@ impl Session {
 #[derive(Debug, Clone)]
 struct RegionWatcher {
     client: reqwest::Client,
+    /// A proxy would ask the metadata service of its own machine.
+    for_metadata: Option<reqwest::Client>,
     stated_region: Arc<Mutex<Option<String>>>,
 }
 
@@ -94,7 +102,9 @@ impl HttpConnector for RegionWatcher {
 #[async_trait]
 impl HttpService for RegionWatcher {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let response = self.client.call(request).await?;
+        let is_for_metadata = METADATA_HEADERS.iter().any(|it| request.headers().contains_key(*it));
+        let client = self.for_metadata.as_ref().filter(|_| is_for_metadata).unwrap_or(&self.client);
+        let response = client.call(request).await?;
         let region = response.headers().get("x-amz-bucket-region").and_then(|it| it.to_str().ok());
         if let (301 | 307 | 400, Some(region)) =
             (response.status().as_u16(), region.filter(|it| is_name(it)))

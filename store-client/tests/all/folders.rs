@@ -90,9 +90,21 @@ async fn a_url_that_leads_out_of_the_folder_is_refused() {
     cache.add(&info, nar.clone()).await.unwrap();
     fs::write(&outside, &*nar).unwrap();
     let mut narinfo = cache.narinfo(info.path.hash()).await.unwrap().unwrap();
-    for url in ["../outside", "nar/%2e%2e/%2e%2e/outside", outside.to_str().unwrap()] {
+    let after_a_dot = format!("./{}", outside.display());
+    for url in ["../outside", "nar/%2e%2e/%2e%2e/outside", outside.to_str().unwrap(), &after_a_dot]
+    {
         narinfo.url = url.into();
         let result = cache.nar(&Offer::NarInfo(narinfo.clone()), Meter::default()).await;
         assert!(result.err().unwrap().to_string().contains("leads out of the cache"), "{url}");
     }
+}
+
+#[tokio::test]
+async fn a_narinfo_that_cannot_be_read_is_not_written_over() {
+    let (dir, (info, nar)) = (tempfile::tempdir().unwrap(), sample(b"hello"));
+    let narinfo = dir.path().join(narinfo_name(&info));
+    // A link to itself fails to open even for root.
+    std::os::unix::fs::symlink(&narinfo, &narinfo).unwrap();
+    assert!(folder(dir.path()).add(&info, nar).await.is_err());
+    assert!(narinfo.is_symlink());
 }
