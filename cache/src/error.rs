@@ -31,7 +31,7 @@ pub enum FolderError {
     NewerFormat(PathBuf, u64),
     /// Others could plant entries in it.
     #[error(
-        "the cache folder {0} is writable by others, who could plant files in it; run `chmod o-w` on it"
+        "the cache folder {0} is writable by others, who could plant files in it; run `chmod -R o-w` on it"
     )]
     WritableByOthers(PathBuf),
     /// It holds files that eviction must not come near.

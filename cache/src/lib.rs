@@ -49,6 +49,6 @@ pub use options::{CacheOptions, Wanted};
 pub use policy::listings::{Listings, Question};
 pub use profile::{Profile, Recorder};
 pub use stats::{DownloadStatus, DownloadTimes, ErrorRecord, FetchRecord, SourceStatus, Status};
-pub use tree::{Tree, TreeDigest, TreeOrigin};
+pub use tree::{Tree, TreeDigest};
 pub use verify::{Mismatch, NarCheck};
 pub use view::View;

@@ -1,7 +1,7 @@
 use narfs_nar::Index;
 use narfs_types::PathInfo;
 
-use crate::{Listings, Question, Tree, TreeDigest, TreeOrigin};
+use crate::{Listings, Question, Tree, TreeDigest};
 
 /// The unsigned tree of a path whose info is trusted.
 #[derive(Debug)]
@@ -23,7 +23,7 @@ impl Listing {
         download_size: u64,
     ) -> Self {
         let digest = TreeDigest::of(&index, mode == Listings::Trust, source);
-        Self { info, tree: Tree::new(index, TreeOrigin::Listing), digest, download_size, mode }
+        Self { info, tree: Tree::new(index), digest, download_size, mode }
     }
 
     pub(crate) fn answers(&self, node: u32, question: &Question) -> bool {

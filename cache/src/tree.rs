@@ -6,21 +6,6 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug)]
 pub struct Tree {
     index: Index,
-    origin: TreeOrigin,
-}
-
-/// Where a [`Tree`] came from, which decides how far it may be believed.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum TreeOrigin {
-    /// A NAR that had the hash of its trusted path info.
-    Nar,
-    /// An index that a trusted key signed.
-    SignedIndex,
-    /// An unsigned listing.
-    Listing,
-    /// A bundle.
-    Bundle,
 }
 
 /// What was believed of a tree that no trusted hash covers. Its NAR must turn out the same.
@@ -60,18 +45,13 @@ impl TreeDigest {
 }
 
 impl Tree {
-    pub(crate) fn new(index: Index, origin: TreeOrigin) -> Self {
-        Self { index, origin }
+    pub(crate) fn new(index: Index) -> Self {
+        Self { index }
     }
 
     /// Its nodes.
     pub fn index(&self) -> &Index {
         &self.index
-    }
-
-    /// Where it came from.
-    pub fn origin(&self) -> &TreeOrigin {
-        &self.origin
     }
 
     pub(crate) fn memory_len(&self) -> u64 {

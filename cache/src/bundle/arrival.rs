@@ -19,9 +19,16 @@ pub struct Arrival {
     file: File,
     /// How many bytes are there, and why no more will come.
     state: watch::Sender<(u64, Option<Result<(), String>>)>,
-    /// The download pauses when it has this many bytes.
-    wanted: watch::Sender<u64>,
+    wanted: watch::Sender<Wanted>,
     timeout: Duration,
+}
+
+/// The download pauses when it has both of these numbers of bytes.
+#[derive(Default)]
+struct Wanted {
+    ahead: u64,
+    /// This never falls, so that a pause strands nobody who waits.
+    waited_for: u64,
 }
 
 impl Arrival {
@@ -51,7 +58,7 @@ impl Arrival {
         Arc::new(Self {
             file,
             state: watch::Sender::new(state),
-            wanted: watch::Sender::new(0),
+            wanted: watch::Sender::default(),
             timeout,
         })
     }
@@ -60,7 +67,7 @@ impl Arrival {
         let answer = remote.get_if_changed(&Validators::default(), u64::MAX).await?;
         let Some((_, mut chunks)) = answer else { return Ok(()) };
         let (mut len, mut wanted) = (0, self.wanted.subscribe());
-        while wanted.wait_for(|wanted| *wanted > len).await.is_ok()
+        while wanted.wait_for(|wanted| wanted.ahead.max(wanted.waited_for) > len).await.is_ok()
             && let Some(chunk) = chunks.next().await.transpose()?
         {
             let (this, offset) = (self.clone(), len);
@@ -74,12 +81,12 @@ impl Arrival {
 
     /// Lets the download go on to this length, and no further until someone waits for more.
     pub fn want(&self, len: u64) {
-        self.wanted.send_replace(len);
+        self.wanted.send_modify(|wanted| wanted.ahead = len);
     }
 
     /// Waits until `len` bytes are there or no more will come, and says how many there are.
     pub async fn wait_for(&self, len: u64) -> Result<u64, BundleError> {
-        self.wanted.send_modify(|wanted| *wanted = len.max(*wanted));
+        self.wanted.send_modify(|wanted| wanted.waited_for = len.max(wanted.waited_for));
         let mut state = self.state.subscribe();
         let mut pace = Pace::new(self.timeout, Instant::now(), state.borrow().0);
         loop {
@@ -113,5 +120,26 @@ impl Arrival {
             open(&bytes)
         })
         .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use narfs_store_client::{BinaryCache, SourceOptions};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_pause_strands_nobody_who_is_waiting() {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::write(dir.path().join("bundle"), [0; 100]).unwrap();
+        let folder = BinaryCache::folder(dir.path().into(), SourceOptions::default());
+        let (remote, file) = (folder.remote_file("bundle"), tempfile::tempfile().unwrap());
+        let arrival = Arrival::of_download(remote, file, Duration::from_secs(10), Meter::default());
+        let mut waiting = Box::pin(arrival.wait_for(100));
+        assert!((&mut waiting).now_or_never().is_none());
+        arrival.want(0);
+        assert_eq!(waiting.await.unwrap(), 100);
     }
 }

@@ -15,7 +15,7 @@ use super::BundleError;
 use super::arrival::Arrival;
 use super::format::{Head, MAX_HEAD_LEN, MAX_PREAMBLE_LEN, Preamble, signed_text};
 use crate::trust::{judge_signature, judge_stored_info};
-use crate::{Profile, Tree, TreeDigest, TreeOrigin};
+use crate::{Profile, Tree, TreeDigest};
 
 /// How many trees are unpacked before any program has asked for them.
 const TREES_AHEAD: usize = 32;
@@ -149,7 +149,7 @@ impl Bundle {
             let info = this.head.paths[number].info.clone();
             let index = this.head.parts[number].open_tree(stored, info.nar_size)?;
             let digest = TreeDigest::of(&index, true, &this.name);
-            Ok(Arc::new(BundledPath { info, tree: Tree::new(index, TreeOrigin::Bundle), digest }))
+            Ok(Arc::new(BundledPath { info, tree: Tree::new(index), digest }))
         };
         self.paths[number].get_or_init(|| self.open_part(number, open)).await.clone()
     }

@@ -16,7 +16,7 @@ use rustix::io::ReadWriteFlags;
 
 use super::layout::{self, BLOCK_LEN, SUM_LEN, Summary, Tail};
 use super::partial::Partial;
-use crate::{NarCheck, Tree, TreeOrigin};
+use crate::{NarCheck, Tree};
 
 /// About what a node takes in a NAR, beside its contents.
 const NAR_BYTES_FOR_A_NODE: u64 = 200;
@@ -41,8 +41,7 @@ impl Entry {
             .as_ref()
             .map(|proof| Partial::load(&file, proof, summary.info.nar_size))
             .transpose()?;
-        let origin = if frames.is_some() { TreeOrigin::SignedIndex } else { TreeOrigin::Nar };
-        let tree = Arc::new(Tree::new(index, origin));
+        let tree = Arc::new(Tree::new(index));
         Ok(Self { file, summary, tree, frames, touched_at: 0.into(), served: 0.into() })
     }
 

@@ -79,7 +79,8 @@ impl Folder {
         {
             return Err(FolderError::Foreign(dir));
         }
-        for place in [dir.clone(), dir.join("paths"), dir.join("listings")] {
+        let parts = ["paths", "listings", "tmp", "packages"].map(|name| dir.join(name));
+        for place in [dir.clone()].into_iter().chain(parts) {
             if fs::metadata(&place).is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {
                 return Err(FolderError::WritableByOthers(place));
             }

@@ -84,6 +84,10 @@ impl Folder {
 impl Ledger<'_> {
     /// Gives a finished download its name, and returns the new total.
     pub fn insert(&self, claim: &Claim, entry: &Entry) -> io::Result<u64> {
+        // After the folder was deleted, the name may belong to another process's unverified download.
+        if !names(&claim.path, &claim.file) {
+            return Err(io::ErrorKind::NotFound.into());
+        }
         let path = self.folder.entry_path(entry.info().path.hash());
         let replaced = fs::metadata(&path).map_or(0, |metadata| metadata.blocks() * 512);
         let total = self.add(entry.disk_len())?.saturating_sub(replaced);
@@ -149,5 +153,34 @@ impl Ledger<'_> {
         // An empty file is no total, and makes the next reader scan.
         let written = file.write_all_at(format!("{total:020}\n").as_bytes(), 0);
         let _ = file.set_len(if written.is_ok() { TOTAL_LEN as u64 } else { 0 });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use narfs_types::{Grounds, NarHash, PathInfo};
+
+    use super::super::{EntryWriter, Summary};
+    use super::*;
+
+    #[test]
+    fn a_download_that_has_lost_its_name_does_not_rename_another() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Folder::open(dir.path()).unwrap();
+        let (nar, mut index) =
+            (narfs_nar::around_file(0).concat(), narfs_nar::IndexBuilder::default());
+        index.push(&nar).unwrap();
+        let path = format!("/nix/store/{}-empty", "0".repeat(32)).parse().unwrap();
+        let (info, index) =
+            (PathInfo::new(path, NarHash::of(&nar), nar.len() as u64), index.finish().unwrap());
+        let claim = || folder.try_claim(info.path.hash(), &|| false).unwrap().unwrap();
+        let (ours, summary) =
+            (claim(), Summary::new(info.clone(), Grounds::Unchecked, "test", &index));
+        let entry =
+            EntryWriter::new(&ours.file, &info, &|| false).finish(summary, index, None).unwrap();
+        fs::remove_dir_all(dir.path()).unwrap();
+        let _theirs = claim();
+        assert!(folder.ledger().insert(&ours, &entry).is_err());
+        assert!(!folder.contains(info.path.hash()));
     }
 }

@@ -150,6 +150,10 @@ impl Fetcher {
         let reused = take_from_earlier_build(&missing, &mut is_open, &mut schedule.reuse);
         missing.retain(|frame| reused.binary_search(frame).is_err());
         if missing.is_empty() {
+            // A caller who waits for exactly these frames checks the whole NAR itself.
+            if *demand != Demand::Exact && schedule.runs.is_empty() && !is_open.contains(&true) {
+                self.check_in_spare_time(entry.clone(), self.unfinished.token());
+            }
             return Ok(Vec::new());
         }
         let plan = Plan { table: &partial.table, is_open: &is_open, missing: &missing };

@@ -12,6 +12,7 @@ use narfs_store_client::NarFile;
 use narfs_types::{PathInfo, StorePath, StorePathHash};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 
 use super::Fetcher;
 use super::frames::Demand;
@@ -21,6 +22,7 @@ use crate::resolver::Candidate;
 use crate::{Entry, Needs, View, Wanted};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+const MAX_READERS: usize = 16;
 const MAX_LINKS: usize = 8;
 const MAX_SEARCHED_FOLDERS: usize = 64;
 const MAX_GUESSED_REFERENCES: usize = 32;
@@ -30,6 +32,8 @@ pub struct Programs {
     paths: Mutex<LruCache<StorePathHash, ()>>,
     /// The files whose needs have been followed.
     files: Mutex<LruCache<(StorePathHash, u32), ()>>,
+    /// Each holds a blocking thread while it waits for frames, which need such threads too.
+    readers: Semaphore,
 }
 
 impl Default for Programs {
@@ -37,6 +41,7 @@ impl Default for Programs {
         Self {
             paths: Mutex::new(LruCache::sparse(REMEMBERED)),
             files: Mutex::new(LruCache::sparse(REMEMBERED)),
+            readers: Semaphore::new(MAX_READERS),
         }
     }
 }
@@ -103,7 +108,10 @@ impl Fetcher {
         }
         self.expect_program(hash);
         let (fetcher, entry) = (self.clone(), entry.clone());
-        tokio::task::spawn_blocking(move || fetcher.start_on_needs(&entry, node));
+        tokio::spawn(async move {
+            let _turn = fetcher.programs.readers.acquire().await;
+            fetcher.run(move |fetcher| fetcher.start_on_needs(&entry, node)).await
+        });
     }
 
     /// Blocks.

@@ -11,7 +11,7 @@ use super::Fetcher;
 use super::frames::FrameError;
 use super::transfer::{Transfer, TransferError};
 use crate::Entry;
-use crate::failure::{Cause, Failure};
+use crate::failure::Failure;
 use crate::policy::admission::Lane;
 use crate::resolver::{Candidate, Search};
 use crate::scheduler::Urgency;
@@ -92,7 +92,7 @@ impl Fetcher {
                 Ok(Outcome::Stored) => return Ok(Outcome::Stored),
                 Ok(Outcome::NeedsWholeNar) => is_there_whole = true,
                 Err(TransferError::Source(error)) => search.reject(&candidate, error),
-                Err(TransferError::Disk(error)) => return Err(Cause::from(error).into()),
+                Err(TransferError::Disk(error)) => return Err(self.local.cause(error).into()),
                 Err(_) => search.postpone(&candidate),
             }
             // A whole NAR from a source that is well beats frames from one that is slow.

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::Fetcher;
-use crate::Wanted;
 use crate::disk::QueuedCopy;
+use crate::{FetchError, Wanted};
 
 const MAX_WRITE_THROUGHS: usize = 4;
 
@@ -18,6 +18,24 @@ pub struct WriteThroughs {
     secret_key: Option<SecretKey>,
     turns: Semaphore,
     queued: Mutex<HashSet<QueuedCopy>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum CopyError {
+    /// The entry was evicted, and cannot be fetched again.
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    #[error(transparent)]
+    Target(#[from] StoreError),
+}
+
+impl CopyError {
+    fn may_pass(&self) -> bool {
+        match self {
+            Self::Fetch(error) => !matches!(error, FetchError::NotFound(_)),
+            Self::Target(error) => error.is_transient(),
+        }
+    }
 }
 
 impl WriteThroughs {
@@ -61,14 +79,16 @@ impl Fetcher {
         self.unfinished.spawn(async move {
             let _turn = fetcher.write_throughs.turns.acquire().await;
             let result = fetcher.copy_to(&near, &copy).await;
-            if let Err(error) = &result {
-                tracing::warn!("cannot write {} through to {}: {error}", copy.path, near.name());
+            if let Err(failure) = &result {
+                tracing::warn!("cannot write {} through to {}: {failure}", copy.path, near.name());
+            }
+            if let Err(CopyError::Target(error)) = &result {
                 fetcher.resolver.tracked(&near).failed(error, false);
             }
             fetcher.resolver.forget_at(&near, copy.path.hash());
             fetcher.write_throughs.queued.lock().remove(&copy);
             // After a failure that may pass, the next process tries again.
-            if !result.is_err_and(|error| error.is_transient()) {
+            if !result.is_err_and(|error| error.may_pass()) {
                 fetcher.local.run(move |local| local.folder().unqueue_copy(&copy)).await;
             }
         });
@@ -79,24 +99,24 @@ impl Fetcher {
         self: &Arc<Self>,
         near: &Arc<dyn Source>,
         copy: &QueuedCopy,
-    ) -> Result<(), StoreError> {
+    ) -> Result<(), CopyError> {
         let Some(writer) = near.writer() else { return Ok(()) };
         // The store may only have been down when it was asked, and what it has may be an upload.
         match near.offer(copy.path.hash()).await {
             Ok(Some(offer)) if offer.info().nar_hash != copy.nar_hash => {
-                return Err(StoreError::permanent("it has another build of it"));
+                return Err(StoreError::permanent("it has another build of it").into());
             }
-            Err(error) if error.is_transient() => return Err(error),
+            Err(error) if error.is_transient() => return Err(error.into()),
             _ => {}
         }
         let nar_hash = Some(copy.nar_hash);
         let wanted = Wanted { nar_hash, in_background: true, ..copy.path.clone().into() };
-        let entry = self.fetch(wanted).await.map_err(StoreError::permanent)?;
+        let entry = self.fetch(wanted).await?;
         let mut info = entry.info().clone();
         // Neither our key nor a trusted store may vouch for what nobody has checked.
         let is_unchecked = entry.summary().grounds == Grounds::Unchecked;
         if is_unchecked && near.is_trusted() {
-            return Err(StoreError::permanent("it is unchecked, and that store is trusted"));
+            return Err(StoreError::permanent("it is unchecked, and that store is trusted").into());
         }
         let key = self
             .write_throughs
@@ -115,7 +135,7 @@ impl Fetcher {
                 Err(error)
                     if error.shortage() == Some(Shortage::Space)
                         && self.local.run(move |local| local.make_room_if_full(size)).await => {}
-                result => return result,
+                result => return Ok(result?),
             }
         }
     }

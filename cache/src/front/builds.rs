@@ -3,16 +3,24 @@
 //! Nix asks whether its outputs exist, and "no source that answered has it" is safe there, since
 //! Nix then builds them. A program's lookup gets that answer only for a name that Nix is making.
 
-use std::collections::HashMap;
+use std::num::NonZeroUsize;
 
+use lru::LruCache;
 use narfs_types::{StorePath, StorePathHash};
 use parking_lot::Mutex;
 
 use crate::Cache;
 
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+
 /// The paths that Nix was told are absent, and whether it has begun to make each.
-#[derive(Default)]
-pub struct Outputs(Mutex<HashMap<StorePathHash, (StorePath, bool)>>);
+pub struct Outputs(Mutex<LruCache<StorePathHash, (StorePath, bool)>>);
+
+impl Default for Outputs {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(REMEMBERED)))
+    }
+}
 
 impl Outputs {
     /// Nix locks `PATH.lock` before it touches a path, and builds in `DERIVATION.chroot`.
@@ -31,7 +39,7 @@ impl Cache {
     pub async fn is_absent_for_a_build(&self, path: &StorePath) -> bool {
         let is_absent = !self.is_known_or_offered(path.hash()).await;
         if is_absent {
-            self.outputs.0.lock().entry(path.hash()).or_insert_with(|| (path.clone(), false));
+            self.outputs.0.lock().get_or_insert(path.hash(), || (path.clone(), false));
         }
         is_absent
     }

@@ -17,17 +17,19 @@ use crate::bundle::{Arrival, Bundle, BundleWriter};
 use crate::failure::Cause;
 use crate::{BundleError, BundleLocation, BundleSize, Cache, FetchError, Profile, View, Wanted};
 
-/// The unpacked parts of a bundle may take the memory budget divided by this.
-const SHARE_OF_MEMORY: u64 = 8;
-
 #[derive(Default)]
 pub struct BundleSlot {
+    memory_limit: u64,
     opening: OnceLock<Shared<BoxFuture<'static, Option<Arc<Bundle>>>>>,
     /// Counts the bytes of its download.
     pub meter: Meter,
 }
 
 impl BundleSlot {
+    pub fn new(memory_limit: u64) -> Self {
+        Self { memory_limit, ..Self::default() }
+    }
+
     /// The bundle, once its head has been judged. `None` if there is none, or it is of no use.
     pub async fn get(&self) -> Option<Arc<Bundle>> {
         self.opening.get()?.clone().await
@@ -58,7 +60,8 @@ impl Cache {
     }
 
     async fn open_bundle(self, location: BundleLocation) -> Result<Arc<Bundle>, BundleError> {
-        let (name, options) = (location.to_string(), self.options.clone());
+        let (name, policy) = (location.to_string(), self.options.policy.clone());
+        let memory = self.bundle.memory_limit;
         let needs_signature = matches!(location, BundleLocation::Remote(_));
         let arrival = blocking(move || match location {
             BundleLocation::File(file) => Arrival::of_file(File::open(file)?),
@@ -67,8 +70,7 @@ impl Cache {
                 Ok(Arrival::of_download(remote, self.scratch_file()?, timeout, meter))
             }
         });
-        let (trust, memory) = ((options.policy.clone(), needs_signature), options.memory_limit);
-        let bundle = Bundle::open(name, arrival.await?, trust, memory / SHARE_OF_MEMORY).await?;
+        let bundle = Bundle::open(name, arrival.await?, (policy, needs_signature), memory).await?;
         if !needs_signature {
             // A local file costs no download, so it is unpacked while the job is still starting.
             bundle.unpack_ahead();

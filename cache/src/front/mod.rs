@@ -72,7 +72,7 @@ impl Cache {
             resolver,
             fetcher,
             stats,
-            bundle: Arc::default(),
+            bundle: Arc::new(BundleSlot::new(budgets.bundle_bytes)),
             reached: Arc::default(),
             outputs: Arc::default(),
             beside_infos: Beside::Nothing,

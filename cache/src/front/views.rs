@@ -48,7 +48,7 @@ impl Cache {
     /// Opens what the folder has of a path, for [`look_up_now`](Self::look_up_now). Blocks.
     pub fn open_stored(&self, wanted: &Wanted) {
         let hash = wanted.path.hash();
-        if matches!(self.local.find(wanted), Found::Nothing(_))
+        if matches!(self.local.find_without_repair(wanted), Found::Nothing(refusals) if refusals.is_empty())
             && !self.fetcher.is_expected(hash)
             && self.local.peek_listing(hash).is_none()
         {

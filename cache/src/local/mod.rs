@@ -13,6 +13,7 @@ mod uses;
 mod watch;
 
 use std::collections::HashSet;
+use std::fs::File;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -135,6 +136,21 @@ impl LocalStore {
 
     /// Looks in the folders. A damaged entry is dropped, and a usable one is opened.
     pub fn find(&self, wanted: &Wanted) -> Found {
+        self.find_with(wanted, |folder, hash| self.load(folder, hash))
+    }
+
+    /// The same, but a damaged entry stays, so that `find` can still report it.
+    pub fn find_without_repair(&self, wanted: &Wanted) -> Found {
+        self.find_with(wanted, |folder, hash| {
+            self.sound_file(folder, hash)?.map(|file| Folder::load(&file, hash)).transpose()
+        })
+    }
+
+    fn find_with(
+        &self,
+        wanted: &Wanted,
+        load: impl Fn(&Folder, StorePathHash) -> io::Result<Option<Entry>>,
+    ) -> Found {
         // A partial entry that has lost its name may have been replaced by a whole one.
         let open = self.peek(&wanted.path, wanted.nar_hash);
         if let Some(open) = open.filter(|it| it.partial().is_none() || !it.is_unlinked()) {
@@ -142,7 +158,7 @@ impl LocalStore {
         }
         let mut refusals = Vec::new();
         for folder in &self.folders {
-            let entry = match self.load(folder, wanted.path.hash()) {
+            let entry = match load(folder, wanted.path.hash()) {
                 Ok(Some(entry)) => entry,
                 Ok(None) => continue,
                 Err(error) => {
@@ -164,11 +180,17 @@ impl LocalStore {
         Found::Nothing(refusals)
     }
 
-    fn load(&self, folder: &Folder, hash: StorePathHash) -> io::Result<Option<Entry>> {
-        let Some(file) = folder.open_file(hash)? else { return Ok(None) };
-        if !folder.is_writable && self.damaged.lock().contains(&hash) {
+    /// The file of an entry, unless it is known to be damaged.
+    fn sound_file(&self, folder: &Folder, hash: StorePathHash) -> io::Result<Option<File>> {
+        let file = folder.open_file(hash)?;
+        if file.is_some() && !folder.is_writable && self.damaged.lock().contains(&hash) {
             return Err(io::Error::other("its entry is damaged, and the folder is read-only"));
         }
+        Ok(file)
+    }
+
+    fn load(&self, folder: &Folder, hash: StorePathHash) -> io::Result<Option<Entry>> {
+        let Some(file) = self.sound_file(folder, hash)? else { return Ok(None) };
         Folder::load(&file, hash).map(Some).inspect_err(|error| {
             if folder.is_writable && error.kind() == io::ErrorKind::InvalidData {
                 tracing::warn!("dropping {hash} from the cache: {error}");
@@ -189,7 +211,7 @@ impl LocalStore {
         if entry.is_due_for_touch() {
             folder.touch(info.path.hash());
         }
-        self.open.lock().insert(entry.clone(), is_kept);
+        let _closed = self.open.lock().insert(entry.clone(), is_kept);
         self.listings.close(info.path.hash());
         entry
     }
@@ -233,7 +255,7 @@ impl LocalStore {
             }
             _ => Ok(()),
         });
-        self.open.lock().remove(hash);
+        let _closed = self.open.lock().take(hash);
         self.discard_listing(hash);
         self.changed();
         removed

@@ -35,34 +35,29 @@ impl OpenEntries {
         self.entries.get(&hash).map(|open| open.entry.clone())
     }
 
-    /// `is_kept` says whether the folder has it too.
-    pub fn insert(&mut self, entry: Arc<Entry>, is_kept: bool) {
+    /// `is_kept` says whether the folder has it too. Returns those that make way, as `take` does.
+    pub fn insert(&mut self, entry: Arc<Entry>, is_kept: bool) -> Vec<Arc<Entry>> {
         let hash = entry.info().path.hash();
-        self.remove(hash);
+        let mut closed = Vec::from_iter(self.take(hash));
         self.bytes += entry.memory_len();
         self.entries.put(hash, Open { entry, is_kept });
         if !is_kept {
             let surplus = self.entries.iter().filter(|(_, open)| !open.is_kept).nth(MAX_UNKEPT);
-            surplus.map(|(hash, _)| *hash).into_iter().for_each(|hash| self.remove(hash));
+            closed.extend(surplus.map(|(hash, _)| *hash).and_then(|hash| self.take(hash)));
         }
         // The one before the latest stays too, or two large indexes would push each other out.
         while self.entries.len() > self.max_count
             || (self.bytes > self.max_bytes && self.entries.len() > 2)
         {
             let Some((&oldest, _)) = self.entries.peek_lru() else { break };
-            self.remove(oldest);
+            closed.extend(self.take(oldest));
         }
+        closed
     }
 
     /// Says that an entry is about to lose its name, and is to stay open all the same.
-    pub fn keep_unnamed(&mut self, hash: StorePathHash) {
-        if let Some(entry) = self.get(hash) {
-            self.insert(entry, false);
-        }
-    }
-
-    pub fn remove(&mut self, hash: StorePathHash) {
-        drop(self.take(hash));
+    pub fn keep_unnamed(&mut self, hash: StorePathHash) -> Vec<Arc<Entry>> {
+        self.get(hash).map(|entry| self.insert(entry, false)).unwrap_or_default()
     }
 
     /// Closing an unlinked file can take long, so the caller drops it outside the lock.

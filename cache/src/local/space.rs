@@ -94,7 +94,7 @@ impl LocalStore {
         write()?;
         let hash = entry.info().path.hash();
         if self.is_too_large(entry)? {
-            self.open.lock().keep_unnamed(hash);
+            let _closed = self.open.lock().keep_unnamed(hash);
             self.folder().ledger().remove_entry(entry)?;
             self.changed();
             return Ok(());

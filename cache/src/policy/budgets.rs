@@ -21,6 +21,8 @@ pub struct Budgets {
     pub tree_bytes: u64,
     /// The memory for side files that were fetched ahead of need.
     pub side_file_bytes: u64,
+    /// The memory for the unpacked parts of a bundle.
+    pub bundle_bytes: u64,
 }
 
 impl Budgets {
@@ -30,11 +32,12 @@ impl Budgets {
         Self {
             // A download takes its file and a socket, or three pipes to ssh.
             downloads: share(10, MAX_DOWNLOADS),
-            download_bytes: memory / 4 * 3,
+            download_bytes: memory / 32 * 23,
             queries: share(8, MAX_QUERIES),
             open_entries: share(3, MAX_OPEN_ENTRIES),
             tree_bytes: memory / 32 * 3,
             side_file_bytes: memory / 16,
+            bundle_bytes: memory / 8,
         }
     }
 }
@@ -49,9 +52,8 @@ mod tests {
         for _ in 0..10_000 {
             let (memory, descriptors) = (rng.u64(..1 << 40), rng.u64(64..5000));
             let budgets = Budgets::new(memory, descriptors);
-            assert!(
-                budgets.download_bytes + budgets.tree_bytes + budgets.side_file_bytes <= memory
-            );
+            let for_trees = budgets.tree_bytes + budgets.side_file_bytes;
+            assert!(budgets.download_bytes + for_trees + budgets.bundle_bytes <= memory);
             let with_slow_ones = budgets.downloads * 3 / 2;
             let taken = 3 * with_slow_ones + budgets.queries + budgets.open_entries;
             assert!(taken as u64 + OTHER_DESCRIPTORS <= descriptors, "{descriptors}: {budgets:?}");

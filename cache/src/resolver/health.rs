@@ -112,7 +112,9 @@ impl TrackedSource {
         let mut health = self.health.lock();
         health.errors += 1;
         (health.is_healthy, health.last_error) = (false, Some(error.to_string()));
-        if is_outage { health.outage.fail(Instant::now()) } else { health.outage.succeed() }
+        if is_outage {
+            health.outage.fail(Instant::now());
+        }
     }
 
     pub(super) fn was_slow(&self) {

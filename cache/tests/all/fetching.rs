@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use narfs_cache::{FetchError, TreeOrigin};
+use narfs_cache::FetchError;
 use narfs_types::TrustPolicy;
 
 use crate::support::*;
@@ -12,7 +12,7 @@ async fn callers_share_one_download_and_the_next_process_needs_none() {
     let (cache, path) = (setup.open(), setup.source.add("one", &nar));
     let entries = try_join_all((0..20).map(|_| cache.get(&path))).await.unwrap();
     assert_eq!(setup.source.count("nar"), 1);
-    assert_eq!(*entries[0].tree().origin(), TreeOrigin::Nar);
+    assert!(!entries[0].summary().is_partial());
 
     let offline = setup.open_offline();
     let entry = offline.get(&path).await.unwrap();

@@ -1,5 +1,3 @@
-use narfs_cache::TreeOrigin;
-
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -7,7 +5,7 @@ async fn a_custom_source_with_file_access_is_read_in_part() {
     let (setup, nar) = (Setup::new(), nar_of_noise(1, 200 * FRAME_LEN));
     let (cache, path) = (setup.open(), setup.source.publish("one", &nar));
     let entry = cache.fetch(in_part(&path)).await.unwrap();
-    assert_eq!(*entry.tree().origin(), TreeOrigin::SignedIndex);
+    assert!(entry.summary().is_partial());
     let read = cache.read(&entry, 5_000_000..5_001_000).await.unwrap();
     assert_eq!(read, nar[5_000_000..5_001_000]);
     assert_eq!((setup.source.count("nar"), setup.source.count("range")), (0, 1));
