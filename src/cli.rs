@@ -31,13 +31,13 @@ pub enum Command {
     Status(status::Args),
     /// Run a command with a lazy /nix/store of its own; needs neither root nor Nix
     Run(run::Args),
-    /// Fetch store paths into the cache ahead of need
+    /// Fetch store paths into the cache folder now
     Prefetch(prefetch::Args),
-    /// Write one file with just what a recorded job read, for --bundle
+    /// Write a bundle: one file with the bytes that a profile lists
     Bundle(bundle::Args),
     /// Answer Nix's daemon protocol from the configured stores
     Serve(serve::Args),
-    /// Write closures to a binary cache that narfs can read in part, and Nix as usual
+    /// Write closures to a binary cache from which narfs can fetch parts of a NAR; Nix can use it too
     Publish(publish::Args),
     /// Add the paths that `nix-store --export` wrote, from stdin, to the first writable store
     Import(StoreFlags),
@@ -45,7 +45,7 @@ pub enum Command {
     Export(export::Args),
     /// Add a file or folder to the first writable store, and print its store path
     Add(add::Args),
-    /// Look into the cache folder, and look after it
+    /// Inspect, shrink or verify the cache folder, and pin closures
     #[command(subcommand)]
     Cache(cache::Command),
     /// Read and write Nix archives
@@ -54,7 +54,7 @@ pub enum Command {
     /// Check or show the configuration
     #[command(subcommand)]
     Config(config::Command),
-    /// Check this machine and each source, and say how to mend what fails
+    /// Check this machine and each source, and say how to fix each failure
     Doctor(doctor::Args),
     /// Write man pages and shell completions, for packagers
     #[command(hide = true)]

@@ -31,6 +31,10 @@ fn cache_over(
     Ok(Cache::open(options, store)?)
 }
 
+pub fn without_sources(settings: &Settings) -> Result<Cache> {
+    cache_over(None, settings, None)
+}
+
 /// Opens the cache with no sources, and creates and changes nothing.
 pub fn as_it_is(settings: &Settings) -> Result<Cache> {
     let mut options = settings.cache_options();
@@ -57,11 +61,11 @@ pub fn writable(cache: Cache) -> Result<Cache> {
 pub struct PrivateDir(Option<tempfile::TempDir>);
 
 impl PrivateDir {
-    pub fn for_cache_of(settings: &Settings) -> Result<Self> {
+    pub fn for_cache_of(settings: &Settings) -> Self {
         let is_read_only = is_read_only(&settings.cache_options().dir);
         // If the folder cannot be made, the cache still serves what it has.
         let made = is_read_only.then(|| tempfile::Builder::new().prefix("narfs-").tempdir().ok());
-        Ok(Self(made.flatten()))
+        Self(made.flatten())
     }
 
     pub fn path(&self) -> Option<PathBuf> {

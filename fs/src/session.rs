@@ -10,6 +10,8 @@ use tokio::sync::oneshot;
 use crate::Connection;
 use crate::tree::{Callbacks, InodeTree};
 
+const THREAD_NAME: &str = "narfs-session";
+
 /// Turns a request into its answer, of which the first 8,191 bytes are sent.
 pub type RequestHandler =
     Box<dyn Fn(&[u8]) -> Pin<Box<dyn Future<Output = Vec<u8>> + Send>> + Send + Sync>;
@@ -80,13 +82,21 @@ impl Session {
         cache.on_change(move || watched.upgrade().iter().for_each(|tree| tree.root.invalidate()));
         let housekeeping = tokio::spawn(cache.look_after_folder());
         let (done, ended) = oneshot::channel();
-        std::thread::Builder::new().name("narfs-session".into()).spawn(move || {
+        std::thread::Builder::new().name(THREAD_NAME.into()).spawn(move || {
             let result = session.run();
             housekeeping.abort();
             // Nobody need be listening.
             let _ = done.send(result);
         })?;
         Ok(Self { ended })
+    }
+
+    /// Whether the process with this id has a session that has not ended.
+    pub fn is_running_in(pid: i32) -> bool {
+        let threads =
+            std::fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+        let mut names = threads.flat_map(|it| std::fs::read_to_string(it.path().join("comm")));
+        names.any(|name| name.trim() == THREAD_NAME)
     }
 
     /// Waits until the mount is gone.

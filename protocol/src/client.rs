@@ -60,7 +60,11 @@ impl<R: AsyncRead + Unpin + Send, W: AsyncWrite + Unpin + Send> Client<R, W> {
     ) -> Result<Option<narfs_types::PathInfo>, Error> {
         match self.call(&QueryPathInfo { path: path.clone() }).await {
             Ok(FoundPathInfo(info)) => Ok(info.map(|info| info.with_path(path.clone()))),
-            Err(Error::Remote(error)) if error.to_string().contains("is not valid") => Ok(None),
+            Err(Error::Remote(error))
+                if self.version.minor() < 17 && error.to_string().contains("is not valid") =>
+            {
+                Ok(None)
+            }
             Err(error) => Err(error),
         }
     }

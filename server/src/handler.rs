@@ -251,8 +251,8 @@ impl Handler for Session<'_> {
             Ok(())
         }
         add_to_store(self, AddToStore { name, method, references, repair }, call) {
-            self.may_repair(repair)?;
-            self.uploader()?.add_content(&name, method, references, call.upload()).await.map_err(failure)
+            let repair = self.may_repair(repair)?;
+            self.uploader()?.add_or_replace_content(&name, method, references, call.upload(), repair).await.map_err(failure)
         }
         old_add_to_store(self, OldAddToStore { name, fixed, method, algo }, call) {
             let kind = match method {

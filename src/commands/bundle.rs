@@ -13,10 +13,10 @@ use crate::process::block_on;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// What `--record` wrote of the job
+    /// The profile that --record wrote
     #[arg(long, value_name = "FILE")]
     profile: PathBuf,
-    /// The file to write; with --secret-key it is signed, which it needs to be used from a URL
+    /// The bundle to write; sign it with --secret-key if it will be used from a URL
     #[arg(long, value_name = "FILE")]
     output: PathBuf,
     #[command(flatten)]
@@ -25,7 +25,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let (settings, profile) = (args.store.settings()?, Profile::read(&args.profile)?);
-    let private_dir = PrivateDir::for_cache_of(&settings)?;
+    let private_dir = PrivateDir::for_cache_of(&settings);
     let size = write_whole(&args.output, |output| {
         block_on(async {
             let cache = open::cache(&settings, private_dir.path())?;

@@ -4,12 +4,12 @@ use std::io::{self, Write};
 
 use anyhow::{Result, ensure};
 use narfs_cache::Cache;
-use narfs_config::format_size;
+use narfs_config::{Settings, format_size};
 use narfs_types::StorePath;
 use serde_json::json;
 
 use super::{prefetch, print_line};
-use crate::flags::{StoreFlags, parse_store_path};
+use crate::flags::{PackageFlags, StoreFlags, parse_store_path};
 use crate::open;
 use crate::process::block_on;
 
@@ -17,7 +17,7 @@ const LARGEST_SHOWN: usize = 20;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Show what takes the space
+    /// Show the size of the cache folder, its pins and its largest entries
     Info {
         /// Print JSON, with every path
         #[arg(long)]
@@ -25,7 +25,7 @@ pub enum Command {
         #[command(flatten)]
         store: StoreFlags,
     },
-    /// Evict down to the bound, and remove what crashes left
+    /// Evict entries until the cache folder is within its size limit, and remove unfinished downloads
     Gc {
         /// Evict everything that is not pinned
         #[arg(long)]
@@ -43,11 +43,20 @@ pub enum Command {
 
 #[derive(Debug, clap::Args)]
 pub struct Roots {
-    /// The store paths whose closures are meant
-    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required = true)]
+    /// The store paths whose closures to pin or unpin
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["packages", "env"])]
     paths: Vec<StorePath>,
     #[command(flatten)]
+    packages: PackageFlags,
+    #[command(flatten)]
     store: StoreFlags,
+}
+
+impl Roots {
+    fn resolve(self) -> Result<(Vec<StorePath>, Settings)> {
+        let settings = self.store.settings()?;
+        Ok(([self.paths, self.packages.store_paths(&settings)?].concat(), settings))
+    }
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -60,10 +69,14 @@ pub fn run(command: Command) -> Result<()> {
             print_line(format_args!("evicted: {count}, freed: {}", format_size(bytes)))
         }
         Command::Verify(store) => verify(&offline(&store)?),
-        Command::Pin(roots) => block_on(pin(roots)),
+        Command::Pin(roots) => {
+            let (roots, settings) = roots.resolve()?;
+            block_on(pin(&roots, &settings))
+        }
         Command::Unpin(roots) => {
-            let cache = open::writable(offline(&roots.store)?)?;
-            roots.paths.iter().try_for_each(|root| {
+            let (roots, settings) = roots.resolve()?;
+            let cache = open::writable(open::without_sources(&settings)?)?;
+            roots.iter().try_for_each(|root| {
                 ensure!(
                     cache.unpin(root)?,
                     "{root} is not pinned; `narfs cache info` shows what is"
@@ -75,7 +88,7 @@ pub fn run(command: Command) -> Result<()> {
 }
 
 fn offline(store: &StoreFlags) -> Result<Cache> {
-    Ok(Cache::open(store.settings()?.cache_options(), None)?)
+    open::without_sources(&store.settings()?)
 }
 
 fn info(cache: &Cache, as_json: bool) -> Result<()> {
@@ -136,21 +149,22 @@ fn verify(cache: &Cache) -> Result<()> {
         checked += 1;
         damaged.extend(damage.map(|error| format!("damaged: {name}: {error}")));
     })?;
-    damaged.iter().try_for_each(print_line)?;
-    print_line(format_args!("checked: {checked}, damaged: {}", damaged.len()))?;
+    // A reader that has gone must not turn the failure into a success.
+    let totals = format!("checked: {checked}, damaged: {}", damaged.len());
+    let printed = damaged.iter().chain([&totals]).try_for_each(print_line);
     let outcome = if cache.is_writable() {
         "were dropped, and are fetched again when needed"
     } else {
         "stay, since the folder is read-only"
     };
     ensure!(damaged.is_empty(), "the damaged entries {outcome}");
-    Ok(())
+    printed
 }
 
-async fn pin(roots: Roots) -> Result<()> {
-    let cache = open::writable(open::cache(&roots.store.settings()?, None)?)?;
+async fn pin(roots: &[StorePath], settings: &Settings) -> Result<()> {
+    let cache = open::writable(open::cache(settings, None)?)?;
     let mut all = BTreeSet::new();
-    for root in &roots.paths {
+    for root in roots {
         let closure: Vec<_> = cache
             .closure(std::slice::from_ref(root))
             .await?

@@ -23,7 +23,7 @@ pub async fn run(args: Args) -> Result<()> {
         return Err(Usage("an export is binary; redirect it to a file or a pipe".into()).into());
     }
     let settings = args.store.settings()?;
-    let private_dir = PrivateDir::for_cache_of(&settings)?;
+    let private_dir = PrivateDir::for_cache_of(&settings);
     let cache = open::cache(&settings, private_dir.path())?;
     let ordered = cache.in_order(&args.paths).await?;
     let mut stream = ExportWriter::new(tokio::io::stdout());

@@ -6,7 +6,6 @@ use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
 use narfs_cache::{Cache, FetchError, Profile};
 use narfs_config::{Settings, format_size};
-use narfs_environments::Environment;
 use narfs_types::StorePath;
 
 use super::progress::Progress;
@@ -32,9 +31,8 @@ pub struct Args {
 }
 
 pub fn run(mut args: Args) -> Result<()> {
-    let (settings, mut environment) = (args.store.settings()?, Environment::default());
-    args.packages.add_to(&mut environment, &settings)?;
-    args.paths.extend_from_slice(environment.packages());
+    let settings = args.store.settings()?;
+    args.paths.extend(args.packages.store_paths(&settings)?);
     block_on(prefetch(args, &settings))
 }
 

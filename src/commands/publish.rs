@@ -40,7 +40,7 @@ pub async fn run(args: Args) -> Result<()> {
     };
     let target = target
         .ok_or_else(|| Usage(format!("--to {} is no file:// or s3:// cache", redact(&args.to))))?;
-    let private_dir = PrivateDir::for_cache_of(&settings)?;
+    let private_dir = PrivateDir::for_cache_of(&settings);
     let (cache, roots) = match &args.overlay {
         None => (open::cache(&settings, private_dir.path())?, args.paths),
         Some(dir) => {

@@ -27,7 +27,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let settings = args.store.settings()?;
-    let private_dir = PrivateDir::for_cache_of(&settings)?;
+    let private_dir = PrivateDir::for_cache_of(&settings);
     let cache = open::cache(&settings, private_dir.path())?;
     let server = args.server.server(&cache)?;
     let (mut interrupt, mut terminate) =

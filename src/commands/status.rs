@@ -1,20 +1,17 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::mpsc;
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use narfs_cache::Status;
 use narfs_config::format_size;
 
 use crate::service::MountStatus;
 
 const FETCHES_SHOWN: usize = 5;
-const TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The folder that the store is shown in
+    /// The folder that narfs is mounted on
     mountpoint: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -22,24 +19,17 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (status, mut out) = (read_in_time(args.mountpoint.clone())?, io::stdout().lock());
+    let (status, mut out) = (MountStatus::read_in_time(&args.mountpoint)??, io::stdout().lock());
     if args.json {
         // Scripts read the errors of a failing mount this way, so the failure is only a field here.
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
     }
-    write_status(&mut out, &status)?;
+    let printed = write_status(&mut out, &status);
     ensure!(
         !status.all_sources_failing,
         "every source is failing, so only what is cached is served"
     );
-    Ok(())
-}
-
-/// A worker that is stopped would keep this command waiting for ever.
-fn read_in_time(mountpoint: PathBuf) -> Result<MountStatus> {
-    let (sender, answer) = mpsc::channel();
-    std::thread::spawn(move || drop(sender.send(MountStatus::read(&mountpoint))));
-    answer.recv_timeout(TIMEOUT).context("the mount has not answered for 15 s")?
+    Ok(printed?)
 }
 
 /// Writes what was saved, and what cost the most.

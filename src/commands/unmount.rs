@@ -1,18 +1,18 @@
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use narfs_fs::Session;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::service::MountStatus;
 
-/// The wait for the mount's processes is bounded, since the mount may remain in another namespace,
-/// such as a container's.
-const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
+/// If the processes take longer to end, this command looks why.
+const PATIENCE: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The folder that the store is shown in
+    /// The folder that narfs is mounted on
     mountpoint: PathBuf,
     /// Detach it even if it is in use; programs that use it keep it until they end
     #[arg(long)]
@@ -20,19 +20,32 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let status = (!args.lazy).then(|| MountStatus::read(&args.mountpoint).ok()).flatten();
+    let status = match args.lazy {
+        true => None,
+        false => MountStatus::read_in_time(&args.mountpoint)
+            .context("pass --lazy to detach it anyway")?
+            .ok(),
+    };
     let pids = status.into_iter().flat_map(|status| [status.pid, status.supervisor_pid]);
     // If the supervisor was killed, the worker's parent is init, which must not be waited for.
     let pids = pids.filter(|pid| {
         std::fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|it| it.contains("narfs"))
     });
-    let processes: Vec<_> =
-        pids.filter_map(|pid| pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()).collect();
+    let open = |pid| Some((pid, pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()?));
+    let processes = Vec::from_iter(pids.filter_map(open));
     narfs_fs::unmount(&args.mountpoint, args.lazy)?;
-    // The processes may still be writing through, and that must be finished when this command
-    // returns.
-    for process in &processes {
-        rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&EXIT_TIMEOUT))?;
+    let Some((worker, _)) = processes.first() else { return Ok(()) };
+    for (_, process) in &processes {
+        while rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&PATIENCE))? == 0
+        {
+            if Session::is_running_in(*worker) {
+                tracing::warn!("narfs keeps running, since another namespace still has the mount");
+                return Ok(());
+            } else if !std::fs::exists(format!("/proc/{worker}"))? {
+                return Ok(());
+            }
+            tracing::info!("waiting for narfs to finish its write-throughs");
+        }
     }
     Ok(())
 }

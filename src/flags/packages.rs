@@ -1,7 +1,6 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use narfs_cache::Cache;
 use narfs_config::{Settings, builtin_stores, redact};
 use narfs_environments::{Environment, IndexLocation, PackageIndex, current_system};
 use narfs_types::StorePath;
@@ -20,6 +19,12 @@ pub struct PackageFlags {
 impl PackageFlags {
     pub fn is_empty(&self) -> bool {
         self.packages.is_empty() && self.env.is_none()
+    }
+
+    /// The store paths of all packages. No thread is left running.
+    pub fn store_paths(&self, settings: &Settings) -> Result<Vec<StorePath>> {
+        let mut environment = Environment::default();
+        self.add_to(&mut environment, settings).map(|()| environment.packages().to_vec())
     }
 
     /// Adds the named packages, and then those of the file. No thread is left running.
@@ -53,10 +58,13 @@ pub fn package_index(settings: &Settings, system: &str) -> Result<PackageIndex> 
     let place = settings.package_index().replace("{system}", system);
     let load = || {
         let location = match place.contains("://") {
-            true => IndexLocation::Remote(settings.remote_file(&builtin_stores(), &place)?),
+            true => IndexLocation::Remote(
+                place.clone(),
+                settings.remote_file(&builtin_stores(), &place)?,
+            ),
             false => IndexLocation::File(place.clone().into()),
         };
-        let cache = Cache::open(settings.cache_options(), None)?;
+        let cache = crate::open::without_sources(settings)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         anyhow::Ok(runtime.block_on(PackageIndex::load(
             &location,

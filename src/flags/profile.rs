@@ -6,13 +6,13 @@ use narfs_config::{Settings, builtin_stores};
 
 #[derive(Debug, Clone, clap::Args)]
 pub struct ProfileFlags {
-    /// Write what is touched to this profile
+    /// Record what the job reads in this profile
     #[arg(long, value_name = "FILE")]
     pub record: Option<PathBuf>,
     /// Fetch what this profile lists, in the background
     #[arg(long, value_name = "FILE")]
     pub profile: Option<PathBuf>,
-    /// Serve the job from this bundle, while it arrives; the sources give what it lacks
+    /// Read from this bundle first, and fetch what it lacks from the sources
     #[arg(long, value_name = "FILE|URL")]
     pub bundle: Option<String>,
 }

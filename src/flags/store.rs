@@ -18,8 +18,8 @@ use crate::process::{self, Role};
 pub struct StoreFlags {
     /// Where to fetch from: a store URL, or a name from the configuration file (repeatable)
     ///
-    /// A daemon has no listings, so every look into a path downloads it. For a far store, prefer a
-    /// binary cache, such as `narfs publish` writes.
+    /// A daemon has no listings, so any lookup inside a store path downloads all of it. Over a slow
+    /// link, prefer a binary cache.
     #[arg(long = "store", value_name = "URL")]
     stores: Vec<String>,
     /// The configuration file [default: ~/.config/narfs/config.toml, else /etc/narfs/config.toml]
@@ -28,7 +28,7 @@ pub struct StoreFlags {
     /// The cache folder [default: ~/.cache/narfs]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<String>,
-    /// The bound on the cache, such as 500M or 20GiB [default: 10GiB]
+    /// The size limit of the cache folder, such as 500M or 20GiB [default: 10GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache_size: Option<u64>,
     /// The memory for downloads and trees [default: 512MiB, or a quarter of the cgroup's limit]
@@ -40,8 +40,9 @@ pub struct StoreFlags {
     /// Accept paths that no trusted key signed
     #[arg(long)]
     no_check_sigs: bool,
-    /// How far a cache's unsigned listings are believed: probe, trust or off [default: probe, but
-    /// off over plain HTTP and trust for a trusted store]
+    /// What an unsigned listing may answer: probe (absent names and folders), trust (also names,
+    /// sizes and link targets) or off [default: probe; off over plain HTTP, except on loopback;
+    /// trust for a trusted store]
     #[arg(long, value_name = "MODE")]
     listings: Option<Listings>,
     /// The nix-index database that package names come from [default: nix-community's weekly one]

@@ -101,10 +101,14 @@ fn render(status: &Status) -> String {
     metric("evictions_total", "Entries evicted from the cache.", one(status.evictions as f64));
     metric("downloads", "Downloads under way.", one(status.downloads.len() as f64));
     metric("cache_bytes", "Disk space that the cache takes.", one(status.cache_bytes as f64));
-    metric("cache_limit_bytes", "The bound on the cache.", one(status.cache_limit as f64));
+    metric(
+        "cache_limit_bytes",
+        "The size limit of the cache folder.",
+        one(status.cache_limit as f64),
+    );
     metric(
         "worker_restarts_total",
-        "Times that the serving process was replaced.",
+        "Times that the worker was replaced.",
         one(super::restarts() as f64),
     );
     text + &render_download_times(&status.download_times)

@@ -1,13 +1,15 @@
 use std::path::Path;
+use std::sync::mpsc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use narfs_cache::{Cache, Status};
 use rustix::process::{Pid, getpid, getppid};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// What a worker tells `narfs status`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,6 +37,13 @@ impl MountStatus {
             supervisor_pid: Pid::as_raw(getppid()),
             cache: cache.status(),
         }
+    }
+
+    /// The outer error says that the worker did not answer, as when it is stopped.
+    pub fn read_in_time(mountpoint: &Path) -> Result<Result<Self>> {
+        let (mountpoint, (sender, answer)) = (mountpoint.to_owned(), mpsc::channel());
+        std::thread::spawn(move || drop(sender.send(Self::read(&mountpoint))));
+        answer.recv_timeout(ANSWER_TIMEOUT).context("the mount has not answered for 15 s")
     }
 
     pub fn read(mountpoint: &Path) -> Result<Self> {

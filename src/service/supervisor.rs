@@ -45,7 +45,7 @@ pub fn supervise(
     mount: impl AsyncFnOnce() -> Result<Mount>,
     on_ready: impl FnOnce(),
 ) -> Result<()> {
-    let private_dir = PrivateDir::for_cache_of(settings)?;
+    let private_dir = PrivateDir::for_cache_of(settings);
     let private_path = private_dir.path();
     let (started, log_file) = (Cell::new(0), services.log_file.clone());
     let has_terminal = services.display == Some(WaitDisplay::Terminal);

@@ -132,3 +132,11 @@ fn odd_bytes_from_a_source_are_escaped_in_logs_and_json() {
     assert!(!mount.log().contains('\x1b'), "{:?}", mount.log());
     assert_mentions(&mount.status()["errors"].to_string(), &["xff", "second"]);
 }
+
+#[test]
+fn a_failure_that_says_not_valid_is_no_absence() {
+    let fail = |served: &mut Served| {
+        served.fault = Some(Fault::InfoIs(error_reply("its certificate is not valid")))
+    };
+    check([("certificate", fail)]);
+}

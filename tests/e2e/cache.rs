@@ -194,7 +194,9 @@ fn when_the_process_that_downloads_dies_the_one_that_waits_takes_over() {
     let earlier = daemon.requests();
     let mut second = prefetch();
     wait_until("the second process has found the path", || daemon.requests() > earlier);
-    first.kill();
+    // `kill` would stop it first, and nobody waits for a stopped process.
+    first.signal(Signal::KILL);
+    first.wait();
     daemon.repair(&path);
     second.wait().ok();
     lab.assert_no_download_is_left();

@@ -180,3 +180,39 @@ fn write_through_neither_replaces_another_build_nor_separates_a_nar_from_its_ind
     }
     assert_eq!(published.field(&paths[0], "Sig"), cache.field(&paths[0], "Sig"));
 }
+
+#[test]
+fn unmount_waits_for_write_throughs_however_long_they_take() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } =
+        need!(Upstream::holding(&lab, &[Tree::file(noise(1, MIB))]));
+    let near = BinaryCache::at(&lab, &lab.mkdir("near"));
+    let server = lab.serve(&format!("--writable --store {near} {key} --cache-dir near-cache"));
+    let gate = Gate::default();
+    let relay = Listener::stalling_uploads(&lab, &server.socket, gate.watcher());
+    let mount = lab.mount(&format!("{} {key}", combined(&lab, &relay, &cache)));
+    mount.bytes(&paths[0]).unwrap();
+    let mut unmount = lab.spawn(&mut lab.command(&format!("narfs unmount {}", mount.dir)));
+    wait_until("it says why it waits", || unmount.stderr().contains("write-throughs"));
+    gate.open();
+    unmount.wait().ok();
+    assert!(near.has(&paths[0]));
+}
+
+#[test]
+fn a_near_that_is_down_stays_last_after_a_write_through_to_it_fails() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 2));
+    let near = FakeHttp::serving(&lab.mkdir("near"));
+    near.intercept(|_, response| *response = Response::new(503, ""));
+    let mount = lab.mount(&format!(
+        "{} {key}",
+        combined(&lab, format!("s3://bucket?endpoint={near}&priority=1"), &cache)
+    ));
+    assert_eq!(mount.read(&paths[0]), Ok("0".into()));
+    wait_until("the write-through has failed", || mount.log().contains("cannot write"));
+    assert_eq!(mount.read(&paths[1]), Ok("1".into()));
+    wait_until("the second has too", || mount.log().matches("cannot write").count() == 2);
+    // Only that write-through has asked near about the second path.
+    assert_eq!(near.requests(|it| it.target.contains(paths[1].hash().as_str())).len(), 1);
+}

@@ -127,3 +127,61 @@ fn a_peer_that_refuses_is_quoted_without_its_control_codes() {
         outcome.fails(1, &[&format!("\"{words}\"")]);
     }
 }
+
+#[test]
+fn a_relative_key_in_a_flags_url_starts_from_the_working_folder() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    lab.write("own.sec", lab.read(&key.secret_file));
+    let (config, to) = (lab.write("elsewhere/config.toml", ""), BinaryCache::at(&lab, "out"));
+    let flags = format!("--config {config} --store {cache} {key} --to {to}?secret-key=own.sec");
+    lab.run(&format!("narfs publish {} {flags}", paths[0])).ok();
+    assert!(to.has(&paths[0]));
+}
+
+#[test]
+fn a_client_certificate_that_is_replaced_is_used_without_a_restart() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let (dir, port) = (lab.mkdir("tls"), free_port());
+    lab.sh(&format!(
+        "cd {dir}; for name in server old new; do
+           openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$name \
+             -addext subjectAltName=IP:127.0.0.1 -keyout $name.key -out $name
+         done"
+    ))
+    .ok();
+    let site = format!(
+        "root {}; listen 127.0.0.1:{port} ssl; ssl_certificate {dir}/server; ssl_certificate_key {dir}/server.key;
+         ssl_client_certificate {dir}/new; ssl_verify_client on;",
+        cache.dir
+    );
+    let _nginx = need!(Nginx::start(&lab, &site, false));
+    lab.write("nix-conf/nix.conf", format!("ssl-cert-file = {dir}/server\n"));
+    let identity = format!("tls-certificate={dir}/old&tls-private-key={dir}/old.key");
+    let mount = lab.mount(&format!("--store https://127.0.0.1:{port}?{identity} {key}"));
+    mount.assert_refuses(&paths[0], &["400"]);
+    lab.sh(&format!("cd {dir}; cp new old; cp new.key old.key")).ok();
+    assert_eq!(mount.read(&paths[0]), Ok("0".into()));
+}
+
+#[test]
+fn instance_credentials_are_not_asked_for_through_a_proxy() {
+    let lab = Lab::new();
+    let Upstream { store, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    BinaryCache::at(&lab, "public/bucket").fill(&store, "none");
+    let [metadata, proxy] = [(); 2].map(|()| FakeHttp::serving(&lab.path("public")));
+    metadata.intercept(|request, response| {
+        let keys = r#"{"AccessKeyId":"own","SecretAccessKey":"s","Token":"t","Expiration":"2999-01-01T00:00:00Z"}"#;
+        *response = Response::new(200, if request.target.ends_with("/role") { keys } else { "role" });
+    });
+    let bucket = "s3://bucket?endpoint=http://s3.invalid&instance-credentials=true";
+    let variables =
+        format!("no_proxy= http_proxy={proxy} AWS_EC2_METADATA_SERVICE_ENDPOINT={metadata}");
+    lab.sh(&format!("{variables} narfs prefetch {} --store '{bucket}' {key}", paths[0])).ok();
+    let is_signed =
+        |it: &Request| it.header("authorization").is_some_and(|it| it.contains("=own/"));
+    assert!(
+        !proxy.requests(is_signed).is_empty() && proxy.requests(|it| !is_signed(it)).is_empty()
+    );
+}

@@ -251,3 +251,13 @@ fn a_build_in_the_sandbox_of_nix_fetches_only_the_inputs_that_it_reads() {
         assert!(lab.cache_blocks() < 40 * MIB, "{}", lab.cache_blocks());
     }
 }
+
+#[test]
+fn a_search_of_path_fetches_each_listing_once() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(Listed::tools(&lab, 12));
+    let dirs = Vec::from_iter(listed.paths.iter().map(|path| format!("{path}/bin"))).join(":");
+    listed.server.intercept(|_, response| response.latency = std::time::Duration::from_millis(40));
+    lab.run(&format!("narfs run {listed} -- env PATH={dirs} /bin/sh -c tool11")).ok();
+    assert_eq!(listed.listings_asked_for(), 12);
+}

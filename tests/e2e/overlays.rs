@@ -46,8 +46,12 @@ fn a_second_terminal_joins_the_run_that_has_the_overlay() {
     let mut first = lab.spawn(&mut user.shell(&format!("{run} sh -c '{job}'")));
     wait_until("the first runs", || first.stdout() == "ready\n");
     let job = "cat /nix/store/a; tool0; id -u; pwd; touch /nix/store/b";
-    let shown = user.sh(&format!("{run} sh -c '{job}'")).ok();
-    assert_eq!(shown, format!("first\ntool0\n65534\n{}\n", lab.path("").trim_end_matches('/')));
+    let second = user.sh(&format!("{} sh -c '{job}'", run.replace("--path", "--record p --path")));
+    assert_mentions(&second.stderr, &["--record has no effect"]);
+    assert_eq!(
+        second.ok(),
+        format!("first\ntool0\n65534\n{}\n", lab.path("").trim_end_matches('/'))
+    );
     first.wait().ok();
     wait_until("no process is left", || processes_of(&lab).is_empty());
 }

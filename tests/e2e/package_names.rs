@@ -108,3 +108,37 @@ fn a_lock_has_the_paths_for_each_system_and_needs_no_index() {
     lab.run("narfs lock rg nothing --package-index {system}").fails(1, &["nothing"]);
     assert_eq!((lab.read("notes"), lab.read("narfs.lock")), ("precious".into(), text));
 }
+
+#[test]
+fn indexes_that_differ_only_in_their_query_are_kept_apart() {
+    let lab = Lab::new();
+    let listed = need!(set_up(&lab));
+    for query in ["a", "b", "a"] {
+        lab.run(&format!("narfs search jq --package-index {}/index?{query}", listed.server)).ok();
+    }
+    assert_eq!(listed.server.requests(|it| it.target.starts_with("/index")).len(), 2);
+}
+
+#[test]
+fn an_index_is_not_followed_to_plain_http() {
+    let lab = Lab::new();
+    let [server, proxy] = [(); 2].map(|()| FakeHttp::serving(&lab.mkdir(&lab.fresh("site"))));
+    server.intercept(|_, response| {
+        *response = Response::new(302, "");
+        response.headers.push("Location: http://elsewhere.invalid/index".into());
+    });
+    let search = format!("narfs search jq --package-index {server}/index");
+    lab.sh(&format!("http_proxy={proxy} no_proxy=127.0.0.1 {search}")).fails(1, &["plain HTTP"]);
+    assert!(proxy.requests(|_| true).is_empty());
+}
+
+#[test]
+fn a_package_is_pinned_and_unpinned_by_its_name() {
+    let lab = Lab::new();
+    let listed = need!(set_up(&lab));
+    let flags = format!("{listed} --package-index {}/index -p jq", listed.server);
+    for (verb, stays) in [("pin", true), ("unpin", false)] {
+        lab.sh(&format!("narfs cache {verb} {flags}; narfs cache gc --all {listed}")).ok();
+        assert_eq!(lab.is_cached(&listed.paths[1]), stays);
+    }
+}

@@ -133,3 +133,15 @@ fn recording_does_not_overwrite_a_file_that_is_no_profile() {
     assert_eq!(lab.read("job.sh"), "echo precious\n");
     assert!(!is_mounted(&dir));
 }
+
+#[test]
+fn a_run_that_does_not_start_keeps_the_profile_that_it_would_record_over() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(Listed::tools(&lab, 1));
+    let run = format!("narfs run {listed} --profile p --record p --path {}", listed.paths[0]);
+    lab.run(&format!("{run} -- tool0")).ok();
+    let recorded = lab.read("p");
+    assert_mentions(&recorded, &[&listed.paths[0].to_string()]);
+    lab.run(&format!("{run} --offline --cache-dir empty -- tool0")).fails(1, &["not started"]);
+    assert_eq!(lab.read("p"), recorded);
+}

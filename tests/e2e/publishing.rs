@@ -155,3 +155,20 @@ fn what_is_not_trusted_is_not_signed_and_a_wrong_target_is_explained() {
         format!("--to http://127.0.0.1:{} --secret-key {}", free_port(), own.secret_file);
     lab.run(&format!("{publish} {key} {read_only}")).fails(1, &["file", "s3"]);
 }
+
+#[test]
+fn a_local_daemons_nar_is_checked_and_published_with_no_copy_in_the_cache_folder() {
+    let lab = Lab::new();
+    let (daemon, key) = (FakeDaemon::start(&lab), Key::new(&lab, &need!(Nix::any()), "own-1"));
+    let tree = Tree::file(noise(1, 3 * MIB + 5));
+    let [sound, forged] = ["sound", "forged"].map(|name| daemon.add(name, &tree));
+    daemon.edit(&forged, |served| served.nar = Tree::file(noise(2, 3 * MIB + 5)).nar().into());
+    let target = BinaryCache::at(&lab, "out");
+    let publish =
+        format!("narfs publish --store {daemon} --to {target} --secret-key {}", key.secret_file);
+    lab.run(&format!("{publish} {sound}")).ok();
+    assert!(!lab.is_cached(&sound));
+    lab.run(&format!("{publish} {forged}")).fails(1, &["hash mismatch"]);
+    assert_eq!((target.paths(), lab.list("out/nar").len()), (vec![sound.clone()], 2));
+    lab.mount(&format!("--store {target} {key}")).assert_holds(&sound, &tree);
+}

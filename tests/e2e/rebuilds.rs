@@ -97,7 +97,10 @@ fn real_rebuilds_of_nixpkgs_are_reused_or_mended() {
     let cache = BinaryCache::at(&lab, dir.to_str().unwrap()).duplicate();
     let named = |name| Vec::from_iter(cache.paths().into_iter().filter(|it| it.name() == name));
     let (identical, nearly) = (named("libunistring-1.3"), named("gnumake-4.4.1"));
-    let mount = lab.mount(&format!("--store {cache}?trusted=true"));
+    // From a source that is this far, no download starts beside the check of an earlier build.
+    let far = FakeHttp::serving(&cache.dir);
+    far.intercept(|_, response| response.latency = std::time::Duration::from_millis(200));
+    let mount = lab.mount(&format!("--store {far}?trusted=true --listings off"));
     let cost = |path| {
         let before = mount.count("bytes_downloaded");
         mount.touch(path).unwrap();

@@ -107,7 +107,7 @@ fn the_doctor_passes_a_sound_set_up_and_gives_a_remedy_for_each_failure() {
     report.fails(1, &[]);
     assert_mentions(
         &report.stdout,
-        &["chmod 666 /dev/fuse", "fuse3", "chmod o-w", &down, "refused"],
+        &["chmod 666 /dev/fuse", "fuse3", "chmod -R o-w", &down, "refused"],
     );
 }
 

@@ -44,3 +44,15 @@ fn nobody_waits_for_a_stopped_process_that_was_downloading_the_same_path() {
     lab.assert_no_download_is_left();
     lab.mount(&format!("--store {daemon} --offline")).assert_holds(&path, &tree);
 }
+
+#[test]
+fn unmount_does_not_wait_for_ever_for_a_stopped_worker() {
+    let lab = Lab::new();
+    let mount = lab.mount("--offline");
+    let worker = mount.worker();
+    send(worker, Signal::STOP);
+    wait_until("the worker is stopped", || is_stopped(worker));
+    let outcome = lab.run(&format!("narfs unmount {}", mount.dir));
+    send(worker, Signal::CONT);
+    outcome.fails(1, &["not answered", "--lazy"]);
+}

@@ -303,3 +303,18 @@ fn signatures_that_are_added_at_once_are_all_kept() {
     });
     assert_eq!(lab.read(&cache.narinfo_file(&info.path)).matches("Sig: ").count(), 17);
 }
+
+#[test]
+fn adding_content_again_with_repair_restores_its_nar() {
+    let lab = Lab::new();
+    let (server, cache, _) = need!(writable(&lab));
+    let add = |repair| {
+        let (method, references) = ("fixed:sha256".parse().unwrap(), Paths::new());
+        let request = AddToStore { name: "source".into(), method, references, repair };
+        WireClient::connect(&server.socket, 38).upload(request, &b"source"[..]).unwrap().path
+    };
+    lab.write(&cache.nar_file(&add(false)), "damaged");
+    let path = add(true);
+    let mount = lab.mount(&format!("--store {cache} --cache-dir own"));
+    assert_eq!(mount.read(&path), Ok("source".into()));
+}

@@ -113,3 +113,11 @@ fn sighup_opens_the_log_again() {
             && lab.read("log").contains("cannot fetch")
     });
 }
+
+#[test]
+fn a_summary_leaves_a_job_under_nohup_alone() {
+    let lab = need!(Lab::as_root());
+    let job = "kill -HUP $PPID $$; sleep 0.2; echo alive";
+    let outcome = lab.sh(&format!("nohup narfs run --offline --summary -- sh -c '{job}'"));
+    assert_eq!(outcome.ok(), "alive\n");
+}

@@ -39,14 +39,10 @@ pub enum SupervisorError {
     #[error(transparent)]
     Io(#[from] io::Error),
     /// No later worker would start.
-    #[error(
-        "the serving process failed to start five times running, so the mount was removed: {0}"
-    )]
+    #[error("the worker failed to start five times running, so the mount was removed: {0}")]
     KeepsFailing(io::Error),
     /// Each worker crashed as soon as it had started.
-    #[error(
-        "the serving process crashed at once twenty times running ({0}), so the mount was removed"
-    )]
+    #[error("the worker crashed at once twenty times running ({0}), so the mount was removed")]
     KeepsCrashing(ExitStatus),
 }
 
@@ -112,7 +108,7 @@ impl Supervisor {
                             if quick_crashes == MAX_QUICK_CRASHES {
                                 return Err(SupervisorError::KeepsCrashing(status));
                             }
-                            tracing::warn!("the serving process ended ({status}); starting another");
+                            tracing::warn!("the worker ended ({status}); starting another");
                             None
                         }
                     },
@@ -134,7 +130,7 @@ impl Supervisor {
                     match started {
                         Ok(()) => break,
                         Err(error) if attempt == MAX_FAILED_STARTS => return Err(SupervisorError::KeepsFailing(error)),
-                        Err(error) => tracing::warn!("the serving process failed to start: {error}"),
+                        Err(error) => tracing::warn!("the worker failed to start: {error}"),
                     }
                     tokio::time::sleep(RESTART_PAUSE * (attempt - 1)).await;
                 }

@@ -28,8 +28,20 @@ impl Uploader {
         references: Paths,
         content: &mut Input<'_>,
     ) -> Result<PathInfo, UploadError> {
+        self.add_or_replace_content(name, kind, references, content, false).await
+    }
+
+    /// The same. A path that the store has is left alone, unless `replace` is set.
+    pub(crate) async fn add_or_replace_content(
+        &self,
+        name: &str,
+        kind: CAMethodWithAlgo,
+        references: Paths,
+        content: &mut Input<'_>,
+        replace: bool,
+    ) -> Result<PathInfo, UploadError> {
         if kind.method() == CAMethod::Nar {
-            return self.add_archive(name, kind, references, content).await;
+            return self.add_archive(name, kind, references, content, replace).await;
         }
         let mut len = 0;
         let file = spool(&self.cache, content, |chunk| count(&mut len, chunk)).await?;
@@ -38,7 +50,7 @@ impl Uploader {
             .as_slice()
             .chain(StreamReader::new(nar_stream(Arc::new(file))))
             .chain(after.as_slice());
-        self.add_archive(name, kind, references, &mut nar).await
+        self.add_archive(name, kind, references, &mut nar, replace).await
     }
 
     /// Adds content under the path that follows from it. The content comes as a NAR, whatever its
@@ -49,7 +61,7 @@ impl Uploader {
         kind: CAMethodWithAlgo,
         nar: &mut Input<'_>,
     ) -> Result<PathInfo, UploadError> {
-        self.add_archive(name, kind, Paths::new(), nar).await
+        self.add_archive(name, kind, Paths::new(), nar, false).await
     }
 
     /// Adds the paths of an export stream. The stream has no signatures, so a trusted user must
@@ -74,7 +86,7 @@ impl Uploader {
             let mut info = PathInfo::new(trailer.path, nar_hash, spooled.size());
             (info.references, info.deriver) = (trailer.references, trailer.deriver);
             imported.push(info.path.clone());
-            refusal = self.admit_and_store(&mut info, spooled, true).await.err();
+            refusal = self.admit_and_store(&mut info, spooled, true, false).await.err();
         }
         refusal.map_or(Ok(imported), Err)
     }
@@ -85,6 +97,7 @@ impl Uploader {
         kind: CAMethodWithAlgo,
         references: Paths,
         nar: &mut Input<'_>,
+        replace: bool,
     ) -> Result<PathInfo, UploadError> {
         name.parse::<StorePathName>()?;
 
@@ -104,7 +117,7 @@ impl Uploader {
         let mut info =
             PathInfo::new(ca.store_path(name, &references, false)?, nar_hash, spooled.size());
         (info.references, info.ca) = (references, Some(ca));
-        self.admit_and_store(&mut info, spooled, false).await.map(|()| info)
+        self.admit_and_store(&mut info, spooled, false, replace).await.map(|()| info)
     }
 
     async fn admit_and_store(
@@ -112,9 +125,10 @@ impl Uploader {
         info: &mut PathInfo,
         spooled: Spool,
         is_vouched_for: bool,
+        replace: bool,
     ) -> Result<(), UploadError> {
-        if self.admit(info, is_vouched_for, false).await? {
-            self.store(info, spooled, false).await?;
+        if self.admit(info, is_vouched_for, replace).await? {
+            self.store(info, spooled, replace).await?;
         }
         Ok(())
     }

@@ -71,7 +71,8 @@ impl Uploader {
         Ok(uploader)
     }
 
-    /// Adds a path, given its info. Unless someone vouches for it, it must prove itself.
+    /// Adds a path, given its info. Unless someone vouches for it, it needs a trusted signature or
+    /// a content address.
     ///
     /// A path that the store has is left alone, unless `replace` is set.
     pub async fn add_nar(
@@ -147,7 +148,7 @@ impl Uploader {
         if info.ca.is_some() && info.plausible_ca().is_none() {
             return Err(refused(path, "the path does not follow from its content address"));
         }
-        // Not even with checks off may a stranger's word get our signature, or into a trusted store.
+        // This holds even with checks off, since narfs may sign the path or write it to a trusted store.
         if let (false, Err(untrusted)) =
             (is_vouched_for, TrustPolicy::new(self.policy().keys.clone()).judge(info, false))
         {

@@ -6,7 +6,6 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
-use narfs_cache::Cache;
 use narfs_config::{Settings, builtin_stores};
 use narfs_store_client::{Source, Store};
 use narfs_types::{StorePath, StorePathHash};
@@ -39,7 +38,7 @@ pub fn run(args: &Args) -> Result<()> {
         ("fusermount3".into(), fusermount()),
         ("user namespaces".into(), namespaces),
         ("a trial mount".into(), mount),
-        ("id-mapped mounts".into(), mounting::id_mapping()),
+        ("id-mapped mounts".into(), Ok(mounting::id_mapping().into())),
     ];
     match args.store.settings() {
         Ok(settings) => {
@@ -50,15 +49,14 @@ pub fn run(args: &Args) -> Result<()> {
         Err(error) if error.is::<Usage>() => return Err(error),
         Err(error) => findings.push(("configuration".into(), Err(error))),
     }
-    for (subject, finding) in &findings {
-        match finding {
-            Ok(fact) => print_line(format_args!("ok    {subject}: {fact}"))?,
-            Err(error) => print_line(format_args!("FAIL  {subject}: {error:#}"))?,
-        }
-    }
+    // A reader that has gone must not turn a failure into a success.
+    let printed = findings.iter().try_for_each(|(subject, finding)| match finding {
+        Ok(fact) => print_line(format_args!("ok    {subject}: {fact}")),
+        Err(error) => print_line(format_args!("FAIL  {subject}: {error:#}")),
+    });
     let failures = findings.iter().filter(|(_, finding)| finding.is_err()).count();
     ensure!(failures == 0, "{failures} of {} checks failed", findings.len());
-    Ok(())
+    printed
 }
 
 fn fusermount() -> Result<String> {
@@ -74,7 +72,7 @@ fn fusermount() -> Result<String> {
 }
 
 fn cache_folder(settings: &Settings) -> Result<String> {
-    let cache = Cache::open(settings.cache_options(), None)?;
+    let cache = crate::open::without_sources(settings)?;
     if !cache.is_writable() {
         return Ok(format!(
             "{} is read-only, so what it lacks is fetched for each mount anew",

@@ -2,7 +2,7 @@
 
 use std::process::Stdio;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use narfs_cache::{Cache, CacheOptions};
 use narfs_fs::{MountPoint, Session, SessionOptions};
 use narfs_types::TrustPolicy;
@@ -67,22 +67,18 @@ fn is_gvisor(version: &str) -> bool {
 }
 
 /// Whether a container with its own user ids can be given the mount. Few need that, so it never fails.
-pub fn id_mapping() -> Result<String> {
+pub fn id_mapping() -> &'static str {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    describe_id_mapping(&release).or_else(|error| Ok(error.to_string()))
+    if allows_id_mapping(&release) {
+        return "this kernel allows them";
+    }
+    "they need Linux 6.12, so here a container with `idmap` or `hostUsers: false` fails with \
+     \"Invalid argument\"; bind the store without id mapping, since every user may read it"
 }
 
-fn describe_id_mapping(release: &str) -> Result<String> {
-    let version = Vec::from_iter(
-        release.split(['.', '-']).take(2).map_while(|it| it.trim().parse::<u32>().ok()),
-    );
-    if version[..] < ID_MAPPING_SINCE[..] {
-        bail!(
-            "they need Linux 6.12, so here a container with `idmap` or `hostUsers: false` fails with \
-             \"Invalid argument\"; bind the store without id mapping, since every user may read it"
-        );
-    }
-    Ok("this kernel allows them".into())
+fn allows_id_mapping(release: &str) -> bool {
+    let version = release.split(['.', '-']).take(2).map_while(|it| it.trim().parse::<u32>().ok());
+    version.ge(ID_MAPPING_SINCE)
 }
 
 #[cfg(test)]
@@ -93,7 +89,7 @@ mod tests {
     fn hosts_are_told_by_their_kernels() {
         assert!(is_gvisor("Linux version 4.4.0 #1 SMP Sun Jan 10 15:06:54 PST 2016"));
         assert!(!is_gvisor("Linux version 6.1.0-18-amd64 (debian-kernel@lists.debian.org)"));
-        assert!(describe_id_mapping("6.8.0-45-generic").is_err());
-        assert!(describe_id_mapping("6.12.1\n").is_ok() && describe_id_mapping("7.0").is_ok());
+        assert!(!allows_id_mapping("6.8.0-45-generic"));
+        assert!(allows_id_mapping("6.12.1\n") && allows_id_mapping("7.0"));
     }
 }

@@ -15,7 +15,7 @@ use crate::service::{self, Mount, Services};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The folder to show the store in
+    /// The folder to mount the store on
     mountpoint: PathBuf,
     /// Go to the background once the mount works
     #[arg(long)]
@@ -23,7 +23,7 @@ pub struct Args {
     /// Where --daemon logs to [default: ~/.local/state/narfs/narfs.log]
     #[arg(long, value_name = "FILE", requires = "daemon")]
     log_file: Option<PathBuf>,
-    /// Let other users in
+    /// Let other users read the mount
     #[arg(long)]
     allow_other: bool,
     /// Offer the store to container engines as the device narfs/store=NAME [default: default]

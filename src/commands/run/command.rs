@@ -13,7 +13,7 @@ use rustix::fs::Access;
 use super::store::Store;
 
 /// Runs the hook `$1` with its output on descriptor `$2`, and then the rest of the arguments. The
-/// hook is data here, so nothing in it can reach into the command.
+/// hook and the command come as arguments, so neither needs quoting.
 const HOOK_RUNNER: &str = r#"
 narfs_hook=$1 narfs_output=$2 narfs_command=("${@:3}") narfs_functions=$(compgen -A function || :)
 set --

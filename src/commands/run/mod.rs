@@ -46,7 +46,7 @@ pub struct Flags {
     /// Make the store writable for Nix, and keep what is built in this folder
     #[arg(long, value_name = "DIR")]
     overlay: Option<PathBuf>,
-    /// Use this mount, with its warm caches, its sources and its settings, and start no other
+    /// Use this running mount; its sources and settings apply, even with --offline
     #[arg(long, value_name = "MOUNTPOINT", conflicts_with_all = ["overlay", "record", "profile", "bundle", "log_file", "stores", "trusted_public_keys", "no_check_sigs", "listings"])]
     mount: Option<PathBuf>,
     /// Say at the end what was fetched, and for which program and file

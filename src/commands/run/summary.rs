@@ -1,4 +1,4 @@
-//! With `--summary`, narfs stays as the command's parent, so that it can have the last word.
+//! With `--summary`, narfs stays as the command's parent, to print the summary once it has ended.
 
 use std::io::{self, Write};
 use std::os::unix::process::ExitStatusExt;
@@ -33,7 +33,10 @@ async fn run_as_child(command: Command) -> io::Result<ExitStatus> {
         let mut arrivals = signal(SignalKind::from_raw(kind.as_raw()))?;
         io::Result::Ok(stream::poll_fn(move |cx| arrivals.poll_recv(cx)).map(move |()| kind))
     };
-    let mut signals = stream::select_all(FORWARDED.map(listen).into_iter().flatten());
+    // A handler would undo `nohup`, since only an ignored signal stays so in the command.
+    let ignored = ignored_signals();
+    let is_heeded = |kind: &Signal| ignored & 1 << (kind.as_raw() - 1) == 0;
+    let mut signals = stream::select_all(FORWARDED.into_iter().filter(is_heeded).flat_map(listen));
     let mut command = tokio::process::Command::from(command);
     let mut child = command.spawn().unwrap_or_else(|it| exit_unstarted(command.as_std(), &it));
     loop {
@@ -50,6 +53,13 @@ async fn run_as_child(command: Command) -> io::Result<ExitStatus> {
             let _ = rustix::process::kill_process(pid, kind);
         }
     }
+}
+
+/// One bit for each signal.
+fn ignored_signals() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let digits = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    digits.and_then(|digits| u64::from_str_radix(digits.trim(), 16).ok()).unwrap_or(0)
 }
 
 fn is_in_foreground() -> bool {

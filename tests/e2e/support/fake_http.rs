@@ -125,7 +125,8 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
         Ok(body) => Response { status: 200, body, ..Response::default() },
         Err(_) => Response::new(404, "not found"),
     };
-    {
+    // These requests only open spare connections, and come whenever the machine is slow.
+    if !(first.starts_with("HEAD") && request.target.ends_with("/nix-cache-info")) {
         let mut state = state.lock().unwrap();
         state.requests.push(request.clone());
         state.interceptor.iter_mut().for_each(|intercept| intercept(&request, &mut response));
