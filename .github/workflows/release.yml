@@ -28,14 +28,14 @@ jobs:
         run: |
           tarball=$(packaging/build-tarball dist)
           echo "NARFS_TARBALL=$tarball" >>"$GITHUB_ENV"
-          packaging/build-deb dist
+          # A binary that is linked with this runner's glibc would not run on Debian 12.
+          tar -xf "$tarball" -C "$RUNNER_TEMP" --strip-components=1
+          packaging/build-deb dist "$RUNNER_TEMP/bin/narfs"
       # The corpus of the full check is made of x86-64 programs.
       - if: runner.arch == 'X64'
         run: scripts/check-release static
       - if: runner.arch != 'X64'
-        run: |
-          tar -xf "$NARFS_TARBALL" -C "$RUNNER_TEMP" --strip-components=1
-          scripts/demo "$RUNNER_TEMP/bin/narfs"
+        run: scripts/demo "$RUNNER_TEMP/bin/narfs"
       - uses: actions/upload-artifact@v4
         with:
           name: ${{ matrix.runner }}

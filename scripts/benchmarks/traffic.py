@@ -19,10 +19,9 @@ def downloaded(
     link: SlowLink,
     job: Callable[[Path], object],
     *flags: object,
-    cache: Path | None = None,
 ) -> int:
-    """Returns the bytes that cross the link while `job` runs on a mount, by default a cold one."""
+    """Returns the bytes that cross the link while `job` runs on a cold mount."""
     before, source = link.carried(), source_flags(testbed, link.url)
-    with mounted(testbed, cache or testbed.path("cache"), *source, *flags) as mount:
+    with mounted(testbed, testbed.path("cache"), *source, *flags) as mount:
         job(mount.point)
     return link.carried() - before

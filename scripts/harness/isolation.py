@@ -9,15 +9,14 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 from harness.corpus import Corpus
+from harness.testbed import DEV
 
 REPO = Path(__file__).resolve().parents[2]
-CACHE_HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-DEV = Path(os.environ.get("NARFS_DEV") or CACHE_HOME / "narfs-dev").resolve()
 CORPUS = Corpus(DEV / "corpus")
 DEVICES = ("--proc", "/proc", "--dev", "/dev", "--dev-bind", "/dev/fuse", "/dev/fuse")
 
 
-def expect(holds: bool, otherwise: str) -> None:
+def require(holds: bool, otherwise: str) -> None:
     if not holds:
         sys.exit(f"{Path(sys.argv[0]).name}: {otherwise}")
 

@@ -17,7 +17,7 @@ from .corpus import Corpus
 
 SCRIPTS = Path(__file__).resolve().parent.parent
 CACHE_HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-DEV = Path(os.environ.get("NARFS_DEV") or CACHE_HOME / "narfs-dev")
+DEV = Path(os.environ.get("NARFS_DEV") or CACHE_HOME / "narfs-dev").resolve()
 NIX = DEV / "nix-trixie/bin"
 NIX_CONF = "build-users-group =\nexperimental-features = nix-command\nsubstituters =\n"
 COMMAND_TIMEOUT = 600
@@ -49,11 +49,11 @@ def remove(folder: Path) -> None:
     subprocess.run(["rm", "-rf", "--one-file-system", folder], check=True)
 
 
-def prepare(binary: Path | None) -> Path:
-    """Runs setup, and returns `binary` or else a fresh release build."""
+def prepare(binary: Path | None, *parts: str) -> Path:
+    """Sets up `parts`, or else all, and returns `binary` or else a fresh release build."""
     # SIGTERM raises KeyboardInterrupt, so that the clean-up runs after a `kill` too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if subprocess.run([SCRIPTS / "setup"], stdout=sys.stderr).returncode:
+    if subprocess.run([SCRIPTS / "setup", *parts], stdout=sys.stderr).returncode:
         raise Failure("scripts/setup failed")
     if binary:
         return binary.resolve()
