@@ -16,6 +16,7 @@ from . import (
     published,
     repeated,
     server,
+    static,
     warm,
 )
 from .report import Row
@@ -31,6 +32,7 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "jobs": jobs.measure,
     "names": first_touch.measure_names,
     "far": first_touch.measure_far,
+    "slow-start": first_touch.measure_slow_start,
     "short": first_touch.measure_short,
     "publish": published.measure_writing,
     "published": published.measure_reading,
@@ -38,4 +40,5 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "updates": repeated.measure_updates,
     "entries": growth.measure_large_folder,
     "growth": growth.measure,
+    "static": static.measure,
 }

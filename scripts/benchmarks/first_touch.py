@@ -12,7 +12,7 @@ from harness.testbed import Testbed, expect
 
 from .repeated import run_job
 from .report import Row, at_most, duration, percentage, time_ratio
-from .startup import cold_starts, source_flags, with_profiles
+from .startup import cold_starts, gain, source_flags, substitute, with_profiles
 from .timing import medians, run_workload, timed
 from .warm import time_in_sandbox
 
@@ -43,6 +43,23 @@ def measure_far(testbed: Testbed) -> Iterator[Row]:
             run_workload(testbed, mount.point, name, shell_shape=True)
             unread, total = map(mount.status, ("bytes_guessed_unread", "bytes_downloaded"))
         yield percentage(f"guessed and never read: {name}; all bytes", unread, total, at_most(10))
+
+
+def measure_slow_start(testbed: Testbed) -> Iterator[Row]:
+    """Measures cold jobs on links whose new connections are as slow as those over HTTPS."""
+    port = nginx(testbed, testbed.corpus.folder / "cache-zstd")
+    for mbit, rtt_ms in ((100, 20), (1000, 100)):
+        link = SlowLink(testbed, port, mbit, rtt_ms, slow_start=True)
+        flags = source_flags(testbed, link.url)
+        ours = cold_starts(testbed, partial(same_flags, flags), shell_shape=True)
+        nix, title = substitute(testbed, link.url), f"{link.name}, {rtt_ms} ms"
+        yield from gain(testbed, title, ours, nix, None)
+    guided = with_profiles(testbed, link.url, shell_shape=True)
+    yield from gain(testbed, f"{title}, with a profile", guided, nix, None)
+
+
+def same_flags(flags: list[str], _workload: str) -> list[str]:
+    return flags
 
 
 def measure_short(testbed: Testbed) -> Iterator[Row]:

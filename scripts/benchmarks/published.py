@@ -15,7 +15,7 @@ from harness.testbed import Testbed, expect, remove
 
 from .report import MIB, Row, at_least, at_most, percentage, speedup, time_ratio, under
 from .startup import cold_starts, gain, source_flags, substitute, with_profiles
-from .timing import medians, run_workload, timed
+from .timing import cold_start, medians, run_workload, timed
 from .traffic import downloaded, size_of
 from .walker import Walker
 
@@ -70,13 +70,11 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
     publish(testbed, nix_daemon(testbed, testbed.corpus.root), testbed.corpus.env, folder)
     ports = [nginx(testbed, folder), nginx(testbed, testbed.corpus.folder / "cache-zstd")]
 
-    def starts(link: SlowLink) -> dict[str, float]:
-        return cold_starts(testbed, lambda _: source_flags(testbed, link.url))
-
     link, plain = (SlowLink(testbed, port, 100) for port in ports)
     # The link alone sets Nix's time, so one run is enough.
     nix = substitute(testbed, plain.url)
-    yield from gain(testbed, link.name, starts(link), nix, at_least(10))
+    starts = cold_starts(testbed, lambda _: source_flags(testbed, link.url))
+    yield from gain(testbed, link.name, starts, nix, at_least(10))
     profiled = with_profiles(testbed, link.url)
     yield from gain(testbed, f"{link.name}, with a profile", profiled, nix, at_least(17))
 
@@ -84,11 +82,16 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
     yield from gain(testbed, f"{link.name}, shell shape", shaped, nix, None)
 
     link, plain = (SlowLink(testbed, port, 1000) for port in ports)
-    partly, wholly = starts(link), starts(plain)
-    for name in partly:
-        what = f"{link.name}: {name}; plain cache"
-        yield time_ratio(what, partly[name], wholly[name], at_most(1.05))
-    mean = geometric_mean(partly[name] / wholly[name] for name in partly)
+    ratios = []
+    for name in testbed.corpus.workloads:
+        variants = (
+            partial(cold_start, testbed, name, *source_flags(testbed, it.url))
+            for it in (link, plain)
+        )
+        partly, wholly = medians(3 * testbed.rounds, *variants)
+        ratios.append(partly / wholly)
+        yield time_ratio(f"{link.name}: {name}; plain cache", partly, wholly, at_most(1.05))
+    mean = geometric_mean(ratios)
     yield Row(f"{link.name}: the four, geometric mean", mean, "× the time", at_most(1.1))
     walker = Walker(testbed, testbed.corpus.files, testbed.corpus.names())
 

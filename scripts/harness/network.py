@@ -66,13 +66,15 @@ def s3_url(port: int, bucket: str) -> str:
 class SlowLink:
     """A slow link proxies the server at port `target` until the testbed closes."""
 
-    def __init__(self, testbed: Testbed, target: int, mbit: int, rtt_ms: int = 20) -> None:
+    def __init__(
+        self, testbed: Testbed, target: int, mbit: int, rtt_ms: int = 20, slow_start: bool = False
+    ) -> None:
         port = free_port()
         self.url = url(port)
         self.name = f"{mbit // 1000} Gbit/s" if mbit % 1000 == 0 else f"{mbit} Mbit/s"
         self.count = testbed.path("count")
         command = [sys.executable, SCRIPTS / "slow-link", port, target, "--count", self.count]
-        shape = ["--mbit", mbit, "--rtt-ms", rtt_ms]
+        shape = ["--mbit", mbit, "--rtt-ms", rtt_ms, *(["--slow-start"] if slow_start else [])]
         testbed.keep_running(*command, *shape, ready=lambda: listening(port))
 
     def carried(self) -> int:
