@@ -5,12 +5,12 @@ use url::Url;
 
 use crate::ConfigError;
 use crate::machine::expand_home;
-use crate::stores::default_socket;
+use crate::stores::{IGNORED_PARAMS, default_socket};
 
 const DATABASE: &str = "/nix/var/nix/db";
 /// The parameters of an HTTP URL that are narfs's own.
-const HTTP_KEYS: [&str; 5] =
-    ["priority", "trusted", "compression", "tls-certificate", "tls-private-key"];
+const HTTP_KEYS: [&str; 6] =
+    ["priority", "trusted", "compression", "store", "tls-certificate", "tls-private-key"];
 
 /// Parses a store URL as Nix spells it. `daemon` becomes `unix://`, and a store's folder becomes
 /// a daemon that is started for it.
@@ -102,8 +102,12 @@ fn bracket_ipv6(authority: &str, query: &str) -> String {
 /// Hides the credentials in a text that may be a URL, even an invalid one.
 pub fn redact(text: &str) -> String {
     let Some((scheme, rest)) = text.split_once("://") else {
-        let login = text.rsplit_once('@').filter(|(user, _)| user.contains(':'));
-        return login.map_or(text.to_owned(), |(_, host)| format!("***@{host}"));
+        // The text may be a whole message, of which only the word with a login is a secret.
+        let hide = |word: &str| match word.rsplit_once('@') {
+            Some((user, host)) if user.contains(':') => format!("***@{host}"),
+            _ => word.to_owned(),
+        };
+        return Vec::from_iter(text.split(' ').map(hide)).join(" ");
     };
     // A password may hold a `?` or `/` that should have been escaped, so the last `@` decides.
     let rest = match rest.rsplit_once('@') {
@@ -113,8 +117,12 @@ pub fn redact(text: &str) -> String {
     };
     let Some((base, query)) = rest.split_once('?') else { return format!("{scheme}://{rest}") };
     // The query of an HTTP URL is the server's, which may call its secret anything.
-    let is_secret =
-        |key| is_secret_key(key) || (scheme.starts_with("http") && !HTTP_KEYS.contains(&key));
+    let is_secret = |key| {
+        is_secret_key(key)
+            || (scheme.starts_with("http")
+                && !HTTP_KEYS.contains(&key)
+                && !IGNORED_PARAMS.contains(&key))
+    };
     let hide = |pair| match str::split_once(pair, '=') {
         Some((key, _)) if is_secret(key) => format!("{key}=***"),
         _ => pair.to_owned(),
@@ -137,7 +145,9 @@ mod tests {
     fn a_secret_is_hidden_without_a_scheme_and_under_any_name() {
         assert_eq!(redact("ci:hunter2@host"), "***@host");
         assert_eq!(redact("https:/ci:hunter2@host"), "***@host");
-        assert_eq!(redact("builder@host"), "builder@host");
+        for plain in ["invalid type: string \"me@host\"", "https://host?want-mass-query=true"] {
+            assert_eq!(redact(plain), plain);
+        }
         assert_eq!(
             redact("https://host/f?sig=hunter2&priority=1"),
             "https://host/f?sig=***&priority=1"

@@ -1,7 +1,7 @@
 use std::fs::{self, File, TryLockError};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use narfs_types::STORE_DIR;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
@@ -12,6 +12,10 @@ use crate::{SOCKET, SandboxError};
 
 /// Holds the number of the mount namespace in which the folder is mounted.
 const NAMESPACE_FILE: &str = "namespace";
+/// The previous run releases the lock a moment after its command has ended.
+const WAIT_FOR_END: Duration = Duration::from_secs(2);
+/// A run that has the lock may have to download the package index before it mounts.
+const WAIT_FOR_START: Duration = Duration::from_secs(600);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_');
 
 /// A folder that keeps what is written to the store: `upper/` has the files, `state/` Nix's database.
@@ -50,8 +54,14 @@ impl Overlay {
             .in_step(&step)?;
         let (dir, lock) = (dir.canonicalize().in_step(&step)?, File::open(dir).in_step(&step)?);
         let overlay = Self { dir, lock };
-        // The previous run releases the lock a moment after its command has ended.
-        for _ in 0..200 {
+        let start = Instant::now();
+        let is_starting =
+            || fs::read(overlay.dir.join(NAMESPACE_FILE)).is_ok_and(|it| it.is_empty());
+        let mut deadline = start + WAIT_FOR_END;
+        while Instant::now() < deadline {
+            if may_join && start.elapsed() < WAIT_FOR_START && is_starting() {
+                deadline = Instant::now() + WAIT_FOR_END;
+            }
             match overlay.lock.try_lock() {
                 Ok(()) => {
                     fs::write(overlay.dir.join(NAMESPACE_FILE), "").in_step(step)?;

@@ -36,6 +36,7 @@ pub fn run(args: &Args) -> Result<()> {
     }
     ensure!(!found.is_empty(), "no package or command has {:?} in its name", args.word);
     let width = found.iter().map(|package| package.name().len()).max().unwrap_or(0).min(40);
+    let version_width = found.iter().map(|it| it.version().len()).max().unwrap_or(0).min(24);
     for package in found {
         let mut commands = Vec::from_iter(package.commands());
         commands.sort_by_key(|command| !command.contains(&args.word));
@@ -45,7 +46,7 @@ pub fn run(args: &Args) -> Result<()> {
         };
         commands.truncate(COMMANDS_SHOWN);
         let (name, version) = (package.name(), package.version());
-        writeln!(out, "{name:width$}  {version:10}  {}{more}", commands.join(" "))?;
+        writeln!(out, "{name:width$}  {version:version_width$}  {}{more}", commands.join(" "))?;
     }
     Ok(out.flush()?)
 }

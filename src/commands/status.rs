@@ -32,11 +32,19 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(printed?)
 }
 
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// Writes what was saved, and what cost the most.
 pub fn write_costs(out: &mut impl Write, status: &Status) -> io::Result<()> {
     if status.downloads_saved_by_listings > 0 {
-        let (count, bytes) = (status.downloads_saved_by_listings, status.bytes_saved_by_listings);
-        writeln!(out, "listings: saved {count} downloads, {}", format_size(bytes))?;
+        let downloads = counted(status.downloads_saved_by_listings, "download");
+        writeln!(
+            out,
+            "listings: saved {downloads}, {}",
+            format_size(status.bytes_saved_by_listings)
+        )?;
     }
     if status.bytes_saved_by_reuse > 0 {
         writeln!(out, "rebuilds: saved {} by reuse", format_size(status.bytes_saved_by_reuse))?;
@@ -63,9 +71,8 @@ fn write_status(out: &mut impl Write, status: &MountStatus) -> io::Result<()> {
     writeln!(out, "process:  {pid} (supervisor {supervisor_pid}), {worker_restarts} restarts")?;
     writeln!(
         out,
-        "fetched:  {} {}, {} downloaded",
-        cache.paths_fetched,
-        if cache.paths_fetched == 1 { "path" } else { "paths" },
+        "fetched:  {}, {} downloaded",
+        counted(cache.paths_fetched, "path"),
         format_size(cache.bytes_downloaded)
     )?;
     writeln!(out, "waited:   {:.2} s", cache.waiting_seconds)?;

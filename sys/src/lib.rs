@@ -99,7 +99,8 @@ pub fn spawn_orphan(command: &mut Command) -> io::Result<()> {
     Ok(())
 }
 
-/// The same for `work`, which runs in a copy of this process. That spares loading a program.
+/// Runs `work` in a copy of this process that is nobody's child, so that a program which this
+/// process becomes never waits for it. A copy is ready sooner than a new program.
 ///
 /// The copy has `stdio` as its only descriptors, and exits with the code that `work` returns.
 ///

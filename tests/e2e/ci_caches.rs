@@ -88,8 +88,9 @@ fn verify_finds_and_drops_damaged_entries_and_no_others() {
     lab.run(&verify).ok();
     damage(&lab.cache_entry(&paths[0]));
     lab.write(&lab.cache_entry(&paths[1]), "cut off");
-    let Outcome { stdout, stderr, .. } = lab.run(&verify);
-    assert_mentions(&(stdout + &stderr), &[paths[0].hash().as_str(), paths[1].hash().as_str()]);
+    let outcome = lab.run(&verify);
+    outcome.fails(1, &["dropped"]);
+    assert_mentions(&outcome.stdout, &[paths[0].hash().as_str(), paths[1].hash().as_str()]);
     assert_eq!(lab.list("xdg/narfs/paths"), [paths[2].hash().as_str()]);
     lab.run(&verify).ok();
 }

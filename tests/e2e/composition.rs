@@ -216,3 +216,26 @@ fn a_near_that_is_down_stays_last_after_a_write_through_to_it_fails() {
     // Only that write-through has asked near about the second path.
     assert_eq!(near.requests(|it| it.target.contains(paths[1].hash().as_str())).len(), 1);
 }
+
+#[test]
+fn a_queued_write_through_outlasts_a_failing_far_but_not_the_end_of_its_path() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let (near, far) = (FakeHttp::serving(&lab.mkdir("near")), FakeHttp::serving(&cache.dir));
+    near.intercept(|_, response| *response = Response::new(503, ""));
+    let flags = format!("{} {key}", combined(&lab, format!("s3://bucket?endpoint={near}"), &far));
+    lab.sh(&format!("narfs prefetch {} {flags}; narfs cache gc --all {flags}", paths[0])).ok();
+    near.repair();
+    lab.write("near/bucket/nix-cache-info", "StoreDir: /nix/store\n");
+    for (status, queued) in [(503, 1), (404, 0)] {
+        far.intercept(move |request, response| {
+            if request.is_for_narinfo() {
+                *response = Response::new(status, "");
+            }
+        });
+        let mount = lab.mount(&flags);
+        wait_until("the write-through has failed", || mount.log().contains("cannot write"));
+        mount.stop();
+        assert_eq!(lab.list("xdg/narfs/outbox").len(), queued);
+    }
+}

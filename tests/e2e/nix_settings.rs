@@ -53,7 +53,7 @@ fn generic_mount_options_are_honoured_or_harmless_and_remount_works() {
     let tool = format!("{dir}/{}/bin/tool0", listed.paths[0].base_name());
     let script = format!(
         "mkdir helpers; ln -s {NARFS} helpers/mount.narfs; ln -s {NARFS} helpers/mount.fuse.narfs
-         mount -t overlay overlay -o lowerdir=helpers:/sbin/ /sbin/; trap 'umount --lazy /sbin/' EXIT
+         mount -t overlay overlay -o lowerdir=helpers:/sbin/ /sbin/; trap 'umount -nq --lazy {dir} || :; umount --lazy /sbin/' EXIT
          mount -n --fake --fstab fstab {dir}; ls {dir}; mount -n --fstab fstab {dir}
          {tool} || echo refused; mount -n --fstab fstab -o remount,exec {dir}; {tool}
          mount -n -o remount,noexec {dir}; {tool} || echo refused; umount -n {dir}"

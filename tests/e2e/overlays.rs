@@ -82,3 +82,18 @@ fn what_was_built_is_published_with_just_the_references_that_the_target_lacks() 
     lab.run(&format!("narfs publish --overlay home --to {target} {flags}"))
         .fails(1, &["run --overlay"]);
 }
+
+#[test]
+fn a_second_run_joins_one_that_is_slow_to_start() {
+    let lab = need!(Lab::as_root());
+    lab.sh("mkfifo env.json").ok();
+    let run = "narfs run --offline --overlay layer";
+    let job = "until test -e /nix/store/b; do sleep 0.05; done";
+    let mut first =
+        lab.spawn(&mut lab.shell(&format!("exec {run} --env env.json -- sh -c '{job}'")));
+    wait_until("the first has the overlay", || lab.exists("layer/namespace"));
+    let mut second = lab.spawn(&mut lab.command(&format!("{run} -- touch /nix/store/b")));
+    lab.sh(r#"sleep 3; echo '{"version":3,"elements":{}}' >env.json"#).ok();
+    second.wait().ok();
+    first.wait().ok();
+}

@@ -120,7 +120,7 @@ fn indexes_that_differ_only_in_their_query_are_kept_apart() {
 }
 
 #[test]
-fn an_index_is_not_followed_to_plain_http() {
+fn a_file_that_nothing_signs_is_not_followed_to_plain_http() {
     let lab = Lab::new();
     let [server, proxy] = [(); 2].map(|()| FakeHttp::serving(&lab.mkdir(&lab.fresh("site"))));
     server.intercept(|_, response| {
@@ -128,7 +128,11 @@ fn an_index_is_not_followed_to_plain_http() {
         response.headers.push("Location: http://elsewhere.invalid/index".into());
     });
     let search = format!("narfs search jq --package-index {server}/index");
-    lab.sh(&format!("http_proxy={proxy} no_proxy=127.0.0.1 {search}")).fails(1, &["plain HTTP"]);
+    let prefetch = format!("narfs prefetch {} --store {server}?trusted=true", path_named("any"));
+    for command in [search, prefetch] {
+        lab.sh(&format!("http_proxy={proxy} no_proxy=127.0.0.1 {command}"))
+            .fails(1, &["plain HTTP"]);
+    }
     assert!(proxy.requests(|_| true).is_empty());
 }
 

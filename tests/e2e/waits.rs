@@ -51,7 +51,7 @@ fn a_summary_and_the_status_name_the_program_and_the_file_behind_each_fetch() {
     let cause = ["of item-0; cksum waited", "for /share/data"];
     outcome.fails(
         3,
-        &[&cause[..], &["fetched 1 paths", "closure:  2 paths", "saved 1 downloads"]].concat(),
+        &[&cause[..], &["fetched 1 path,", "closure:  2 paths", "saved 1 download,"]].concat(),
     );
 
     let mut job =

@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::Fetcher;
 use crate::disk::QueuedCopy;
+use crate::failure::Failure;
 use crate::{FetchError, Wanted};
 
 const MAX_WRITE_THROUGHS: usize = 4;
@@ -18,13 +19,19 @@ pub struct WriteThroughs {
     secret_key: Option<SecretKey>,
     turns: Semaphore,
     queued: Mutex<HashSet<QueuedCopy>>,
+    /// The targets that have failed while the process is ending, which must not keep it waiting.
+    given_up: Mutex<HashSet<String>>,
 }
 
 #[derive(Debug, thiserror::Error)]
 enum CopyError {
-    /// The entry was evicted, and cannot be fetched again.
+    /// The entry was evicted, and cannot be fetched again now.
     #[error(transparent)]
-    Fetch(#[from] FetchError),
+    Fetch(FetchError),
+    #[error("it was evicted, and no source has it any more")]
+    Gone,
+    #[error("that store is failing, so a later narfs process will write it")]
+    Postponed,
     #[error(transparent)]
     Target(#[from] StoreError),
 }
@@ -32,7 +39,8 @@ enum CopyError {
 impl CopyError {
     fn may_pass(&self) -> bool {
         match self {
-            Self::Fetch(error) => !matches!(error, FetchError::NotFound(_)),
+            Self::Fetch(_) | Self::Postponed => true,
+            Self::Gone => false,
             Self::Target(error) => error.is_transient(),
         }
     }
@@ -40,7 +48,12 @@ impl CopyError {
 
 impl WriteThroughs {
     pub fn new(secret_key: Option<SecretKey>) -> Self {
-        Self { secret_key, turns: Semaphore::new(MAX_WRITE_THROUGHS), queued: Mutex::default() }
+        Self {
+            secret_key,
+            turns: Semaphore::new(MAX_WRITE_THROUGHS),
+            queued: Mutex::default(),
+            given_up: Mutex::default(),
+        }
     }
 }
 
@@ -84,6 +97,9 @@ impl Fetcher {
             }
             if let Err(CopyError::Target(error)) = &result {
                 fetcher.resolver.tracked(&near).failed(error, false);
+                if error.is_transient() && fetcher.unfinished.is_closed() {
+                    fetcher.write_throughs.given_up.lock().insert(copy.target.clone());
+                }
             }
             fetcher.resolver.forget_at(&near, copy.path.hash());
             fetcher.write_throughs.queued.lock().remove(&copy);
@@ -94,6 +110,17 @@ impl Fetcher {
         });
     }
 
+    /// Whether every source answers, and none has the build.
+    async fn is_gone(&self, copy: &QueuedCopy) -> bool {
+        let mut search = self.resolver.search(copy.path.hash());
+        while let Some(candidate) = search.next().await {
+            if candidate.info().nar_hash == copy.nar_hash {
+                return false;
+            }
+        }
+        matches!(search.failure(), Failure::Absent)
+    }
+
     /// The entry is opened only now, so that a long queue holds no descriptors or disk space.
     async fn copy_to(
         self: &Arc<Self>,
@@ -101,6 +128,9 @@ impl Fetcher {
         copy: &QueuedCopy,
     ) -> Result<(), CopyError> {
         let Some(writer) = near.writer() else { return Ok(()) };
+        if self.write_throughs.given_up.lock().contains(&copy.target) {
+            return Err(CopyError::Postponed);
+        }
         // The store may only have been down when it was asked, and what it has may be an upload.
         match near.offer(copy.path.hash()).await {
             Ok(Some(offer)) if offer.info().nar_hash != copy.nar_hash => {
@@ -111,7 +141,11 @@ impl Fetcher {
         }
         let nar_hash = Some(copy.nar_hash);
         let wanted = Wanted { nar_hash, in_background: true, ..copy.path.clone().into() };
-        let entry = self.fetch(wanted).await?;
+        let entry = match self.fetch(wanted).await {
+            Ok(entry) => entry,
+            Err(_) if self.is_gone(copy).await => return Err(CopyError::Gone),
+            Err(error) => return Err(CopyError::Fetch(error)),
+        };
         let mut info = entry.info().clone();
         // Neither our key nor a trusted store may vouch for what nobody has checked.
         let is_unchecked = entry.summary().grounds == Grounds::Unchecked;

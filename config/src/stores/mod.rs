@@ -12,7 +12,7 @@ use std::time::Duration;
 use narfs_store_client::{SourceOptions, Store};
 
 pub(crate) use daemon::default_socket;
-pub(crate) use params::parse_bool;
+pub(crate) use params::{IGNORED_PARAMS, parse_bool};
 
 use crate::{Builder, Registry};
 

@@ -6,7 +6,7 @@ use url::Url;
 use crate::ConfigError;
 
 /// Parameters that Nix knows, and that make no difference to narfs.
-const IGNORED: [&str; 20] = [
+pub const IGNORED_PARAMS: [&str; 20] = [
     "log-compression",
     "write-debug-info",
     "index-debug-info",
@@ -48,7 +48,7 @@ impl Params {
             return Err(ConfigError::new(format_args!("narfs serves only /nix/store, not {dir}")));
         }
         let taken = take(&mut params)?;
-        for key in params.0.keys().filter(|key| !IGNORED.contains(&key.as_str())) {
+        for key in params.0.keys().filter(|key| !IGNORED_PARAMS.contains(&key.as_str())) {
             tracing::warn!("ignoring the unknown store parameter {key:?}");
         }
         Ok(taken)

@@ -106,7 +106,14 @@ async fn download(
     remote: &RemoteFile,
     known: &Validators,
 ) -> Result<Option<(Validators, PackageIndex)>, IndexError> {
-    let failed = |error: narfs_store_client::StoreError| IndexError::Unavailable(error.to_string());
+    let failed = |error: narfs_store_client::StoreError| {
+        let remedy = "check the network, name another index with --package-index, or use a lock file with --env";
+        IndexError::Unavailable(if error.is_transient() {
+            format!("{error}; {remedy}")
+        } else {
+            error.to_string()
+        })
+    };
     let limit = MAX_DOWNLOAD_LEN as u64;
     let Some((validators, mut chunks)) =
         remote.get_if_changed(known, limit).await.map_err(failed)?

@@ -43,7 +43,7 @@ pub enum IndexError {
     #[error("it is not in the cache, and narfs is offline; use a lock file, or go online once")]
     Offline,
     /// It is not in the format of nix-index, for this reason.
-    #[error("it is no nix-index database that narfs can read: {0}")]
+    #[error("it is not a nix-index database that narfs can read: {0}")]
     Invalid(String),
 }
 

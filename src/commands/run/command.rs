@@ -105,7 +105,10 @@ pub fn exit_unstarted(command: &Command, error: &io::Error) -> ! {
     let (program, is_missing) =
         (Path::new(command.get_program()), error.kind() == ErrorKind::NotFound);
     if is_missing && program.is_absolute() && program.is_file() {
-        eprintln!("narfs: cannot run {}: its interpreter or loader is missing", program.display());
+        eprintln!(
+            "narfs: cannot run {}: its interpreter or loader is missing; for use offline, fetch it with `narfs prefetch --closure`",
+            program.display()
+        );
     } else {
         eprintln!("narfs: cannot run {}: {error}", program.display());
     }

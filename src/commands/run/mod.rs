@@ -10,6 +10,7 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use narfs_cache::Profile;
 use narfs_config::Settings;
 use narfs_environments::Environment;
 use narfs_fs::{Connection, SessionOptions};
@@ -108,18 +109,21 @@ pub fn start(flags: &Flags, job: impl FnOnce(&Environment) -> Job) -> Result<()>
         }
         Role::Command | Role::Supervisor | Role::Probe => {
             let settings = service::check_settings(&flags.store, &services)?;
-            let earlier_profile = EarlierProfile::read(&flags.profiles);
             #[allow(unsafe_code, reason = "only this function knows what has run so far")]
             // SAFETY: only flags and settings have been read so far, and neither holds a descriptor.
             let provider = unsafe { Provider::start(flags, || supervise(flags, &settings)) }?;
             let mut environment = Environment::default();
             flags.paths.iter().for_each(|path| environment.add_programs(path.clone()));
             flags.packages.add_to(&mut environment, &settings)?;
-            let store = provider
-                .enter()
-                .and_then(|store| store.check(environment.packages()).map(|()| store))
+            let will_record = matches!(provider, Provider::Supervisor(..));
+            let earlier_profile =
+                will_record.then(|| EarlierProfile::read(&flags.profiles)).flatten();
+            let prepared = provider.enter().and_then(|store| {
+                store.check(environment.packages())?;
+                Ok((job(&environment).command(&environment, flags.pure, &store)?, store))
+            });
+            let (command, store) = prepared
                 .inspect_err(|_| earlier_profile.into_iter().for_each(EarlierProfile::restore))?;
-            let command = job(&environment).command(&environment, flags.pure, &store)?;
             if flags.summary {
                 summary::run_and_summarise(command, &store, environment.packages())
             } else {
@@ -139,12 +143,13 @@ fn supervise(flags: &Flags, settings: &Settings) -> Result<()> {
     })
 }
 
-/// A profile that is about to be recorded over, which a command that never starts must not cost.
+/// A profile that is about to be recorded over. It is put back if the command never starts.
 struct EarlierProfile<'a>(&'a Path, Vec<u8>);
 
 impl<'a> EarlierProfile<'a> {
     fn read(flags: &'a ProfileFlags) -> Option<Self> {
-        let file = flags.record.as_deref().filter(|file| file.is_file())?;
+        let file =
+            flags.record.as_deref().filter(|file| file.is_file() && Profile::read(file).is_ok())?;
         Some(Self(file, std::fs::read(file).ok()?))
     }
 

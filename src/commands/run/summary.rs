@@ -13,7 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::command::exit_unstarted;
 use super::store::Store;
-use crate::commands::status::write_costs;
+use crate::commands::status::{counted, write_costs};
 use crate::service::{ClosureSize, MountStatus, Request};
 
 const FORWARDED: [Signal; 6] =
@@ -77,8 +77,8 @@ fn summarise(store: &Store, roots: &[StorePath]) -> Result<()> {
     let mut out = io::stderr().lock();
     writeln!(
         out,
-        "narfs: fetched {} paths, {} downloaded; programs waited {:.2} s",
-        status.paths_fetched,
+        "narfs: fetched {}, {} downloaded; programs waited {:.2} s",
+        counted(status.paths_fetched, "path"),
         format_size(status.bytes_downloaded),
         status.waiting_seconds
     )?;

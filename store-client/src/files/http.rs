@@ -52,6 +52,8 @@ struct Http {
     logins: Logins,
     clients: Clients,
     timeout: Duration,
+    /// Whether its narinfos count without a signature.
+    is_trusted: bool,
     spares: SpareConnections,
 }
 
@@ -74,6 +76,7 @@ impl BinaryCache {
                 logins,
                 clients,
                 timeout: options.timeout,
+                is_trusted: options.trusted == Some(true),
                 spares: Default::default(),
             },
             options,
@@ -245,8 +248,8 @@ impl Files for Http {
             u64::MAX => (RANGE, format!("bytes={}-", range.start)),
             end => (RANGE, format!("bytes={}-{}", range.start, end - 1)),
         });
-        let is_listing = name.ends_with(".ls");
-        self.follow(name, is_listing, range.as_slice())
+        let is_unsigned = name.ends_with(".ls") || (self.is_trusted && name.ends_with(".narinfo"));
+        self.follow(name, is_unsigned, range.as_slice())
             .await?
             .try_map(|response| self.body(response))
     }

@@ -9,6 +9,7 @@ use percent_encoding::percent_decode_str;
 use reqwest::Url;
 
 use super::Netrc;
+use crate::Shortage;
 
 pub type Login = (String, String);
 
@@ -50,11 +51,18 @@ impl Logins {
         let known = *last_read;
         let changed = tokio::task::spawn_blocking(move || {
             let version = version_of(&file);
-            (version.is_none() || version != known).then(|| (version, read(&file)))
+            (version.is_none() || version != known).then(|| (version, Netrc::read(&file)))
         });
-        if let Ok(Some((version, netrc))) = changed.await {
-            (*last_read, *self.netrc.lock()) = (version, netrc);
+        let Ok(Some((version, read))) = changed.await else { return };
+        // A lack of descriptors says nothing of the file, so the passwords stay.
+        if read.as_ref().is_err_and(|error| Shortage::behind(error).is_some()) {
+            return;
         }
+        *last_read = version.filter(|_| read.is_ok());
+        *self.netrc.lock() = read.map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => format!("this user cannot read it: {error}"),
+            _ => error.to_string(),
+        });
     }
 
     /// What to tell the user whose request for `url` was refused.
@@ -78,11 +86,4 @@ type Version = (u64, u64, i64, i64);
 fn version_of(file: &Path) -> Option<Version> {
     let stat = file.metadata().ok()?;
     Some((stat.ino(), stat.len(), stat.ctime(), stat.ctime_nsec()))
-}
-
-fn read(file: &Path) -> Result<Netrc, String> {
-    Netrc::read(file).map_err(|error| match error.kind() {
-        ErrorKind::PermissionDenied => format!("this user cannot read it: {error}"),
-        _ => error.to_string(),
-    })
 }

@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
+use rustix::process::{Resource, getrlimit};
 use tokio::sync::Semaphore;
 
 /// A server whose first answer takes longer is far, and each new connection to it costs a wait.
 pub const QUICK_FIRST_ANSWER: Duration = Duration::from_millis(15);
 /// This is enough for the narinfo and the listing of each entry of a usual PATH.
 const WANTED_CONNECTIONS: usize = 40;
+/// Idle connections to one source may take the limit on descriptors divided by this.
+const SHARE_OF_DESCRIPTORS: u64 = 24;
 /// The spare connections start only a little later than the first, so they are not far behind it.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
 
@@ -43,7 +46,9 @@ impl SpareConnections {
     /// Sends enough of `requests` in the background. Each leaves a connection in the client's pool.
     pub fn open(&self, requests: impl Iterator<Item: Future + Send + 'static>) {
         let ready = self.ready.clone();
-        let lacking = WANTED_CONNECTIONS.saturating_sub(ready.available_permits());
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let affordable = usize::try_from(descriptors / SHARE_OF_DESCRIPTORS).unwrap_or(usize::MAX);
+        let lacking = WANTED_CONNECTIONS.min(affordable).saturating_sub(ready.available_permits());
         let requests = Vec::from_iter(requests.take(lacking));
         tokio::spawn(async move {
             join_all(requests.into_iter().map(|it| it.map(|_| ready.add_permits(1)))).await;

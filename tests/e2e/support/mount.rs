@@ -9,6 +9,9 @@ use serde_json::Value;
 
 use super::*;
 
+/// The watchdog ends even a busy mount after this many times the limit for a hang.
+const MOST_ROUNDS: u32 = 15;
+
 /// A `narfs mount` runs in the foreground until this is dropped.
 pub struct Mount {
     pub dir: String,
@@ -44,9 +47,19 @@ impl Mount {
         let (watchdog, dropped) = mpsc::channel();
         let pid = process.pid();
         std::thread::spawn(move || {
-            if dropped.recv_timeout(3 * HANG_LIMIT) == Err(RecvTimeoutError::Timeout) {
-                eprintln!("the mount hung, and was killed");
-                kill_with_descendants(pid);
+            let activity = || Vec::from_iter(children(pid).into_iter().map(|it| (it, wakeups(it))));
+            // A slow machine may need long, so a mount that is busy gets more time.
+            let mut earlier = Vec::new();
+            for round in 1.. {
+                if dropped.recv_timeout(HANG_LIMIT) != Err(RecvTimeoutError::Timeout) {
+                    return;
+                }
+                let now = activity();
+                if round == MOST_ROUNDS || (round >= 3 && now == earlier) {
+                    eprintln!("the mount hung, and was killed");
+                    return kill_with_descendants(pid);
+                }
+                earlier = now;
             }
         });
         Self { dir: dir.to_owned(), _watchdog: watchdog, process, lab: lab.clone() }

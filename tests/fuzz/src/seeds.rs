@@ -32,7 +32,8 @@ pub fn targets() -> Option<Vec<Target>> {
     let mut environments =
         [samples("environments", "lock")?, environments.map(Into::into).into()].concat();
     environments.push(fixture("lock-1/narfs.lock"));
-    let programs = vec![std::fs::read("/bin/true").ok()?, b"#! /bin/sh -e\n".into()];
+    let programs =
+        vec![std::fs::read("/bin/sh").expect("every Linux has it"), b"#! /bin/sh -e\n".into()];
     Some(vec![
         ("listing", crate::listing, nars.iter().filter_map(|it| listing(it)).collect()),
         ("bundle", crate::bundle, vec![unpacked_bundle(&bundle), bundle]),
