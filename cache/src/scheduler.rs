@@ -51,7 +51,7 @@ pub struct Urgency {
 }
 
 impl Urgency {
-    fn is_urgent(&self) -> bool {
+    pub fn is_urgent(&self) -> bool {
         self.is_urgent.load(Ordering::Relaxed)
     }
 

@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Iterator
 from functools import partial
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 
 from harness.network import SlowLink, nginx
 from harness.testbed import NIX, Testbed, expect
@@ -29,6 +29,7 @@ def measure(testbed: Testbed) -> Iterator[Row]:
     ours = cold_starts(testbed, lambda _: source_flags(testbed, slow.url), shell_shape=True)
     yield from gain(testbed, f"{slow.name}, shell shape", ours, nix, at_least(6))
     yield from shell_shape_against_env(testbed, fast)
+    yield slowest_start(testbed, fast)
     yield sandboxed_build(testbed, fast)
     walker = Walker(testbed, testbed.corpus.files, testbed.corpus.names())
     walked = downloaded(testbed, fast, partial(walker.walk, "stat"), "--listings", "trust")
@@ -38,6 +39,14 @@ def measure(testbed: Testbed) -> Iterator[Row]:
     bare = shutil.copytree(folder, testbed.path("bare"), ignore=shutil.ignore_patterns("*.ls"))
     yield cost_of_asking(testbed, fast, "a cache with listings")
     yield cost_of_asking(testbed, SlowLink(testbed, nginx(testbed, bare), 1000), "one without")
+
+
+def slowest_start(testbed: Testbed, link: SlowLink) -> Row:
+    """A median hides a stall that only some starts have."""
+    flags, count = source_flags(testbed, link.url), 10 * testbed.rounds
+    times = [cold_start(testbed, "jq", *flags, shell_shape=True) for _ in range(count)]
+    what = f"{link.name}, shell shape: the slowest of {count} starts of jq; their median"
+    return time_ratio(what, max(times), median(times))
 
 
 def shell_shape_against_env(testbed: Testbed, link: SlowLink) -> Iterator[Row]:

@@ -82,6 +82,14 @@ impl Fetcher {
         (flight, Some((self.scheduler.wait_for(&urgency), self.stats.begin_wait())))
     }
 
+    /// Makes every fetch of a path urgent. One of them may hold the claim that a waiting caller's
+    /// fetch needs, and would otherwise yield to that very caller.
+    pub(super) fn hurry_fetches_of(&self, path: &StorePath) {
+        let flights = self.flights.0.lock();
+        let of_path = flights.iter().filter(|((other, ..), _)| other == path);
+        of_path.for_each(|(_, (_, urgency))| drop(self.scheduler.wait_for(urgency)));
+    }
+
     /// Ends the fetches of these paths that nobody has waited for.
     pub fn abandon(&self, paths: &HashSet<StorePath>) {
         let mut flights = self.flights.0.lock();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use narfs_nar::NodeKind;
-use narfs_types::{NarHash, StorePath};
+use narfs_types::{NarHash, StorePath, StorePathHash};
 
 use crate::failure::Cause;
 use crate::local::Found;
@@ -40,20 +40,36 @@ impl Cache {
         };
         let entry = self.peek(&wanted.path, wanted.nar_hash);
         let view = entry.map(View::Entry).or_else(|| listing().map(View::Listing))?;
-        self.note_reached([wanted.path.clone()]);
-        self.count_listing(&view);
-        Some(view)
+        Some(self.note_lookup(view))
     }
 
-    /// Opens what the folder has of a path, for [`look_up_now`](Self::look_up_now). Blocks.
-    pub fn open_stored(&self, wanted: &Wanted) {
+    /// The same, if the folder has it or the bundle has unpacked it. Blocks.
+    pub fn look_up_stored(&self, wanted: &Wanted) -> Option<View> {
         let hash = wanted.path.hash();
-        if matches!(self.local.find_without_repair(wanted), Found::Nothing(refusals) if refusals.is_empty())
-            && !self.fetcher.is_expected(hash)
-            && self.local.peek_listing(hash).is_none()
-        {
-            self.local.find_listing(hash);
+        let view = match self.local.find_without_repair(wanted) {
+            Found::Usable(entry) => {
+                self.local.note_use(hash);
+                View::Entry(entry)
+            }
+            Found::Nothing(refusals) if refusals.is_empty() => self.stored_tree(hash)?,
+            _ => return None,
+        };
+        wanted.is_described_by(view.info()).then(|| self.note_lookup(view))
+    }
+
+    /// Blocks.
+    fn stored_tree(&self, hash: StorePathHash) -> Option<View> {
+        if self.bundle.is_in_use() {
+            return self.bundle.peek()?.peek(hash).map(View::Bundled);
         }
+        let read = || (!self.fetcher.is_expected(hash)).then(|| self.local.find_listing(hash))?;
+        self.local.peek_listing(hash).or_else(read).map(View::Listing)
+    }
+
+    fn note_lookup(&self, view: View) -> View {
+        self.note_reached([view.info().path.clone()]);
+        self.count_listing(&view);
+        view
     }
 
     fn count_listing(&self, view: &View) {

@@ -14,7 +14,10 @@ impl InodeTree {
     /// Finds a name in the root from memory, and returns the attributes that the kernel is about to
     /// be told. `None` means that [`enter_stored`](Self::enter_stored) has to.
     pub(super) fn enter_now(&self, path: &StorePath) -> Option<FileAttr> {
-        self.options.overlaid_by.is_none().then(|| self.enter_open(path))?
+        if self.options.overlaid_by.is_some() {
+            return None;
+        }
+        self.enter_view(self.cache.look_up_now(&self.wanted_by_name(path))?)
     }
 
     /// The same, from the disk. `None` means that [`enter`](Self::enter) has to. Blocks.
@@ -22,12 +25,11 @@ impl InodeTree {
         if self.is_overlaid(path.base_name().as_ref()) {
             return Some(Err(Errno::ENOENT));
         }
-        self.cache.open_stored(&self.wanted_by_name(path));
-        self.enter_open(path).map(Ok)
+        self.enter_view(self.cache.look_up_stored(&self.wanted_by_name(path))?).map(Ok)
     }
 
-    fn enter_open(&self, path: &StorePath) -> Option<FileAttr> {
-        let view = self.cache.look_up_now(&self.wanted_by_name(path))?;
+    /// `None` if the view has yet to be checked or recorded.
+    fn enter_view(&self, view: View) -> Option<FileAttr> {
         if !view.answers(0, &Question::Attributes) {
             return None;
         }
