@@ -60,6 +60,13 @@ def check_recovery(readers: Readers, cache: Path) -> None:
         readers.tally.violation(OTHER, f"the cache takes {used} bytes, with a bound of {bound}")
 
 
+def force_a_fetch(cache: Path, generator: Random) -> None:
+    """Empties one entry. A path in use is not evicted, so the source would soon be left alone."""
+    if entries := sorted((cache / "paths").iterdir()):
+        with contextlib.suppress(FileNotFoundError):
+            os.truncate(generator.choice(entries), 0)
+
+
 def disk_use(folder: Path) -> int:
     used = 0
     for file in folder.rglob("*"):
@@ -81,7 +88,8 @@ def failing_source(
         readers, worker = Readers(reference, tally, [mount]), Path(f"/proc/{mount.status('pid')}")
         for _ in range(intervals):
             with readers.running(16, generator):
-                list(fault_ticks(source, seconds / intervals))
+                for _ in fault_ticks(source, seconds / intervals):
+                    force_a_fetch(cache, generator)
             check_recovery(readers, cache)
             if not worker.exists():
                 return tally.violation(OTHER, "the worker died")

@@ -129,7 +129,11 @@ impl Fetcher {
         let Some(partial) = entry.partial() else { return Ok(Vec::new()) };
         let schedule = self.schedules.of(entry);
         let mut schedule = schedule.lock();
-        let present = partial.present(entry)?;
+        let present = partial.present(entry).map_err(|error| {
+            // Its file was cut short, and would fail every later read too.
+            self.local.drop_damaged(entry, &error);
+            FrameError::NeedsWholeNar
+        })?;
         let mut missing =
             Vec::from_iter(needed.iter().cloned().flatten().filter(|&it| !present[it]));
         if missing.is_empty() {

@@ -39,3 +39,12 @@ async fn a_missing_frame_is_an_error_offline() {
     let error = offline.read(&entry, 0..100).await.unwrap_err();
     assert!(error.to_string().contains("only a part"), "{error}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partial_entry_that_is_cut_short_while_open_is_fetched_again() {
+    let (setup, nar) = (Setup::new(), nar_of_noise(1, 200 * FRAME_LEN));
+    let (cache, path) = (setup.open(), setup.source.publish("one", &nar));
+    let entry = cache.fetch(in_part(&path)).await.unwrap();
+    std::fs::write(cache.dir().join("paths").join(path.hash().as_str()), "").unwrap();
+    assert_eq!(cache.read(&entry, 5_000..6_000).await.unwrap(), nar[5_000..6_000]);
+}
