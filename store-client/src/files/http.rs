@@ -143,14 +143,16 @@ impl Http {
         url: &Url,
         headers: &[(HeaderName, String)],
     ) -> Result<Response, StoreError> {
-        let login = self.logins.for_url(url);
+        let credentials = || (self.logins.for_url(url), self.clients.renewals());
+        let used = credentials();
         let answer = self.send(url, headers).await;
         // A client certificate is refused in the handshake, or with 400.
         if answer.as_ref().is_ok_and(|it| !matches!(it.status().as_u16(), 400 | 401 | 403)) {
             return answer;
         }
         self.logins.renew().await;
-        if self.clients.renew().await || self.logins.for_url(url) != login {
+        self.clients.renew().await;
+        if credentials() != used {
             return self.send(url, headers).await;
         }
         answer

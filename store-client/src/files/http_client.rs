@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use reqwest::{Client, ClientBuilder};
@@ -24,6 +25,7 @@ pub struct Clients {
     plain: OnceCell<Client>,
     /// The client, and when the files that it was made from had last changed.
     secure: Mutex<Option<(Client, Vec<Option<SystemTime>>)>>,
+    renewals: AtomicU64,
 }
 
 fn has_secure_proxy() -> bool {
@@ -35,7 +37,13 @@ impl Clients {
     pub fn new(identity: Vec<PathBuf>, options: &SourceOptions) -> Self {
         let in_variable = std::env::var_os("NIX_SSL_CERT_FILE").filter(|file| !file.is_empty());
         let roots_file = in_variable.map(PathBuf::from).or(options.roots_file.clone());
-        Self { identity, roots_file, plain: OnceCell::new(), secure: Mutex::default() }
+        Self {
+            identity,
+            roots_file,
+            plain: OnceCell::new(),
+            secure: Mutex::default(),
+            renewals: 0.into(),
+        }
     }
 
     /// A client that follows no redirect, so that its caller decides where credentials go.
@@ -60,11 +68,18 @@ impl Clients {
         Ok(secure.insert((client.await??, changed)).0.clone())
     }
 
-    /// Lets go of certificates whose files have changed, and says whether there were any.
-    pub async fn renew(&self) -> bool {
+    /// Lets go of certificates whose files have changed.
+    pub async fn renew(&self) {
         let mut secure = self.secure.lock().await;
-        let now = if secure.is_some() { self.change_times().await } else { return false };
-        secure.take_if(|(_, then)| *then != now).is_some()
+        let now = if secure.is_some() { self.change_times().await } else { return };
+        if secure.take_if(|(_, then)| *then != now).is_some() {
+            self.renewals.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    /// How often that has happened. Of several refused requests only one renews, and all must retry.
+    pub fn renewals(&self) -> u64 {
+        self.renewals.load(Ordering::Relaxed)
     }
 
     async fn change_times(&self) -> Vec<Option<SystemTime>> {
