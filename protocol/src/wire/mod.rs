@@ -150,6 +150,10 @@ impl<'a> Decoder<'a> {
             if count == 0 {
                 return Err(Error::Closed);
             }
+            if bytes.capacity() - bytes.len() < count {
+                // Plain doubling could end at twice the length, and so at twice a message's limit.
+                bytes.reserve_exact(bytes.len().max(count).min(padded - bytes.len()));
+            }
             bytes.extend_from_slice(&buffer[..count]);
             self.input.consume(count);
         }
