@@ -4,7 +4,9 @@ use crate::support::*;
 
 const LARGE: usize = 12 * MIB;
 
-/// A job runs one program, reads the middle of a large file, probes a path and misses another.
+/// A job runs one program, reads the end of a large file, probes a path and misses another.
+///
+/// In the middle of a file, how far the kernel reads ahead could differ from one run to the next.
 struct Job {
     lab: Lab,
     listed: Listed,
@@ -22,7 +24,7 @@ impl Job {
         let [probed, tool, large, unused] = [0, 1, 2, 3].map(|number| &listed.paths[number]);
         let script = format!(
             "--path {probed} --path {tool} --path {unused} -- bash -ec 'tool; test ! -e {}
-               dd if={large}/large bs=1M skip=5 count=2 status=none | cksum'",
+               dd if={large}/large bs=1M skip=10 status=none | cksum'",
             path_named("absent")
         );
         let output = lab.sh(&format!("narfs run {listed} --record profile {script}")).ok();
@@ -78,17 +80,18 @@ fn from_a_url_it_takes_one_request_and_the_job_starts_while_it_arrives() {
     let lab = need!(Lab::as_root());
     let job = need!(Job::record(&lab));
     let (site, gate) = (FakeHttp::serving(&lab.path("")), Gate::default());
-    let (watcher, before) = (gate.watcher(), job.listed.server.requests(|_| true).len());
+    // A server of its own cannot get a late request of the runs before.
+    let (watcher, source) = (gate.watcher(), FakeHttp::serving(&job.listed.cache.dir));
     site.intercept(move |_, response| response.unfinished_until = Some(watcher.clone()));
-    let mut running =
-        lab.spawn(&mut job.command(&format!("{} --bundle {site}/signed", job.listed)));
+    let flags = format!("--store {source} {} --bundle {site}/signed", job.listed.key);
+    let mut running = lab.spawn(&mut job.command(&flags));
     wait_until("the job has begun", || running.stdout() == "tool\n");
     gate.open();
     assert_eq!(running.wait().ok(), job.output);
     assert_eq!(site.requests(|_| true).len(), 1);
     // An absence is not taken from a bundle while a source can be asked.
     let absent = path_named("absent").hash().to_string();
-    let asked = job.listed.server.requests(|_| true).split_off(before);
+    let asked = source.requests(|_| true);
     assert!(
         asked.iter().all(|it| it.target.contains(&absent) || it.target == "/nix-cache-info"),
         "{asked:?}"
