@@ -1,5 +1,7 @@
 use std::fs::{self, File, TryLockError};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -12,8 +14,10 @@ use crate::{SOCKET, SandboxError};
 
 /// Holds the number of the mount namespace in which the folder is mounted.
 const NAMESPACE_FILE: &str = "namespace";
+/// Inside a run's namespace, this file says which folder is mounted there.
+const IDENTITY_FILE: &str = "/nix/.narfs/overlay";
 /// The previous run releases the lock a moment after its command has ended.
-const WAIT_FOR_END: Duration = Duration::from_secs(2);
+const WAIT_FOR_END: Duration = Duration::from_secs(5);
 /// A run that has the lock may have to download the package index before it mounts.
 const WAIT_FOR_START: Duration = Duration::from_secs(600);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_');
@@ -80,15 +84,28 @@ impl Overlay {
     /// Says whether a process of the run that holds the lock was found, and joined.
     fn join(&self) -> bool {
         let noted = fs::read_to_string(self.dir.join(NAMESPACE_FILE)).unwrap_or_default();
-        let Ok(wanted) = noted.parse::<u64>() else { return false };
+        let (Ok(wanted), Ok(identity)) = (noted.parse::<u64>(), self.identity()) else {
+            return false;
+        };
         let is_inside = |process: &Path| {
             mount_namespace_of(process).is_ok_and(|it| it == wanted)
-                // The number may have gone to another namespace, if that run has just ended.
-                && process.join("root").join(&SOCKET[1..]).exists()
+                // If that run has just ended, its number may have gone to a run of another overlay.
+                && fs::read_to_string(process.join("root").join(&IDENTITY_FILE[1..]))
+                    .is_ok_and(|it| it == identity)
         };
         let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|it| it.path());
         is_inside(Path::new("/proc/self"))
             || processes.filter(|it| is_inside(it)).any(|it| namespace::join(&it).is_ok())
+    }
+
+    /// The folder's name may differ between namespaces, but its device and inode do not.
+    fn identity(&self) -> io::Result<String> {
+        self.lock.metadata().map(|it| format!("{}:{}", it.dev(), it.ino()))
+    }
+
+    /// Notes in this process's namespace that this is the folder which is mounted there.
+    pub(crate) fn mark_namespace(&self) -> Result<(), SandboxError> {
+        self.identity().and_then(|it| fs::write(IDENTITY_FILE, it)).in_step("set up the new /nix")
     }
 
     /// Lets other runs find this process's namespaces, in which the folder is mounted.

@@ -141,6 +141,7 @@ impl Sandbox {
             rustix::mount::mount("overlay", STORE_DIR, "overlay", flags, options.as_c_str())
                 .in_step("mount overlayfs on /nix/store (it needs Linux 5.11, and --overlay on a local disk that is no overlay itself)")?;
         }
+        self.overlay.iter().try_for_each(Overlay::mark_namespace)?;
         root::make_read_only(self.tmpfs).in_step("make the new /nix read-only")?;
         self.overlay.iter().try_for_each(Overlay::invite_others)
     }

@@ -93,7 +93,22 @@ fn a_second_run_joins_one_that_is_slow_to_start() {
         lab.spawn(&mut lab.shell(&format!("exec {run} --env env.json -- sh -c '{job}'")));
     wait_until("the first has the overlay", || lab.exists("layer/namespace"));
     let mut second = lab.spawn(&mut lab.command(&format!("{run} -- touch /nix/store/b")));
-    lab.sh(r#"sleep 3; echo '{"version":3,"elements":{}}' >env.json"#).ok();
+    lab.sh(r#"sleep 6; echo '{"version":3,"elements":{}}' >env.json"#).ok();
     second.wait().ok();
     first.wait().ok();
+}
+
+#[test]
+fn a_run_never_joins_another_overlay_that_has_taken_its_namespaces_number() {
+    let lab = need!(Lab::as_root());
+    let job = "sh -c 'echo ready; exec sleep 60'";
+    let other =
+        lab.spawn(&mut lab.shell(&format!("exec narfs run --offline --overlay other -- {job}")));
+    wait_until("the other runs", || other.stdout() == "ready\n");
+    // This is how a folder looks between the end of a run's command and that of its supervisor.
+    let lock = std::fs::File::open(lab.mkdir("layer")).unwrap();
+    lock.lock().unwrap();
+    lab.write("layer/namespace", lab.read("other/namespace"));
+    lab.run("narfs run --offline --overlay layer -- touch /nix/store/a").fails(1, &["layer"]);
+    assert!(!lab.exists("other/upper/a"));
 }
