@@ -76,6 +76,19 @@ fn a_failed_write_through_is_logged_and_fails_no_read() {
     lab.run(&format!("narfs prefetch {} {flags}", paths[1])).ok();
 }
 
+#[test]
+fn nothing_is_written_through_to_a_store_that_does_not_say_which_build_it_has() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
+    let near = FakeDaemon::start(&lab);
+    near.add(paths[0].name(), &Tree::file("another build"));
+    near.inject(&paths[0], Fault::InfoIs(error_reply("the database is locked")));
+    let flags = format!("{} {key}", combined(&lab, &near, &cache));
+    let log = lab.run(&format!("narfs prefetch {} {flags}", paths[0])).stderr;
+    let refusal = log.lines().find(|line| line.contains("cannot write"));
+    assert_mentions(refusal.unwrap_or_default(), &["the database is locked"]);
+}
+
 /// Replaces the worker while write-throughs are queued, and asserts that near gets every path.
 fn check_queued_write_throughs(signal: Signal, evicts: bool) {
     let lab = Lab::new();
@@ -191,7 +204,7 @@ fn unmount_waits_for_write_throughs_however_long_they_take() {
     let gate = Gate::default();
     let relay = Listener::stalling_uploads(&lab, &server.socket, gate.watcher());
     let mount = lab.mount(&format!("{} {key}", combined(&lab, &relay, &cache)));
-    mount.bytes(&paths[0]).unwrap();
+    mount.cat(&paths[0]).wait().ok();
     let mut unmount = lab.spawn(&mut lab.command(&format!("narfs unmount {}", mount.dir)));
     wait_until("it says why it waits", || unmount.stderr().contains("write-throughs"));
     gate.open();

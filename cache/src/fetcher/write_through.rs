@@ -136,7 +136,7 @@ impl Fetcher {
             Ok(Some(offer)) if offer.info().nar_hash != copy.nar_hash => {
                 return Err(StoreError::permanent("it has another build of it").into());
             }
-            Err(error) if error.is_transient() => return Err(error.into()),
+            Err(error) if !error.is_damage() => return Err(error.into()),
             _ => {}
         }
         let nar_hash = Some(copy.nar_hash);
