@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use narfs_types::StorePath;
+use narfs_types::StorePathHash;
 
 use super::Fetcher;
 use crate::disk::{Claim, Rival};
@@ -54,19 +54,15 @@ impl Fetcher {
                 return Ok((permit, claim));
             }
             drop(permit);
-            is_rival_stuck = !self.wait_for_rival(&info.path, urgency).await;
+            is_rival_stuck = !self.wait_for_rival(hash).await;
         }
     }
 
     /// Waits for another download of the path to end. False if it is stopped, or hardly moves.
-    async fn wait_for_rival(&self, path: &StorePath, urgency: &Urgency) -> bool {
-        let (start, hash) = (Instant::now(), path.hash());
+    async fn wait_for_rival(&self, hash: StorePathHash) -> bool {
+        let start = Instant::now();
         let (mut pace, mut next_state_check) = (Pace::new(self.timeout, start, 0), start);
-        let mut has_hurried = false;
         loop {
-            if urgency.is_urgent() && !std::mem::replace(&mut has_hurried, true) {
-                self.hurry_fetches_of(path);
-            }
             let pause = start.elapsed() / 16;
             tokio::time::sleep(pause.clamp(Duration::from_millis(1), Duration::from_millis(50)))
                 .await;

@@ -15,14 +15,63 @@ use crate::{Entry, FetchError, View, Wanted};
 
 type Flight = Shared<BoxFuture<'static, Result<View, FetchError>>>;
 
-/// The path, the build, whether a part will do, and whether a listing will.
-type Key = (StorePath, Option<NarHash>, bool, bool);
+/// What a flight brings of its path.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Kind {
+    nar_hash: Option<NarHash>,
+    in_part: bool,
+    accepts_listing: bool,
+}
 
 /// The fetches under way.
 #[derive(Default)]
 pub struct Flights(Mutex<Table>);
 
-type Table = HashMap<Key, (Flight, Urgency)>;
+#[derive(Default)]
+struct Table(HashMap<StorePath, PathFlights>);
+
+/// The flights of a path share one urgency. One of them may hold the claim that a waiting caller's
+/// flight needs, and would otherwise yield to that very caller.
+#[derive(Default)]
+struct PathFlights {
+    urgency: Urgency,
+    by_kind: HashMap<Kind, Flight>,
+}
+
+impl Table {
+    fn get(&self, path: &StorePath, kind: Kind) -> Option<(Flight, Urgency)> {
+        let PathFlights { urgency, by_kind } = self.0.get(path)?;
+        Some((by_kind.get(&kind)?.clone(), urgency.clone()))
+    }
+
+    fn join(
+        &mut self,
+        path: &StorePath,
+        kind: Kind,
+        start: impl FnOnce(Urgency) -> Flight,
+    ) -> (Flight, Urgency) {
+        // A listing is of no use once the entry is on its way.
+        self.get(path, Kind { accepts_listing: false, ..kind }).unwrap_or_else(|| {
+            let PathFlights { urgency, by_kind } = self.0.entry(path.clone()).or_default();
+            let flight = by_kind.entry(kind).or_insert_with(|| start(urgency.clone()));
+            (flight.clone(), urgency.clone())
+        })
+    }
+
+    fn end(&mut self, path: &StorePath, kind: Kind, urgency: &Urgency) {
+        // An abandoned flight has left the table, and another may have taken its place.
+        if let Some(flights) = self.0.get_mut(path).filter(|_| !urgency.is_abandoned()) {
+            flights.by_kind.remove(&kind);
+            if flights.by_kind.is_empty() {
+                self.0.remove(path);
+            }
+        }
+    }
+
+    fn abandon(&mut self, paths: &HashSet<StorePath>) {
+        self.0.retain(|path, it| !(paths.contains(path) && it.urgency.abandon_unless_urgent()));
+    }
+}
 
 impl Fetcher {
     pub async fn fetch(self: &Arc<Self>, wanted: Wanted) -> Result<Arc<Entry>, FetchError> {
@@ -48,8 +97,8 @@ impl Fetcher {
     ) -> Result<View, FetchError> {
         // A fetch ahead of need names no build, and nearly always brings the right one.
         if wanted.nar_hash.is_some() && !wanted.in_background {
-            let ahead = (wanted.path.clone(), None, wanted.in_part, false);
-            let joined = self.flights.0.lock().get(&ahead).map(|it| self.wait_for(it.clone()));
+            let ahead = Kind { nar_hash: None, in_part: wanted.in_part, accepts_listing: false };
+            let joined = self.flights.0.lock().get(&wanted.path, ahead).map(|it| self.wait_for(it));
             if let Some((flight, _waiting)) = joined
                 && let Err(error @ FetchError::Failed { .. }) = flight.await
             {
@@ -82,20 +131,9 @@ impl Fetcher {
         (flight, Some((self.scheduler.wait_for(&urgency), self.stats.begin_wait())))
     }
 
-    /// Makes every fetch of a path urgent. One of them may hold the claim that a waiting caller's
-    /// fetch needs, and would otherwise yield to that very caller.
-    pub(super) fn hurry_fetches_of(&self, path: &StorePath) {
-        let flights = self.flights.0.lock();
-        let of_path = flights.iter().filter(|((other, ..), _)| other == path);
-        of_path.for_each(|(_, (_, urgency))| drop(self.scheduler.wait_for(urgency)));
-    }
-
     /// Ends the fetches of these paths that nobody has waited for.
     pub fn abandon(&self, paths: &HashSet<StorePath>) {
-        let mut flights = self.flights.0.lock();
-        flights.retain(|(path, ..), (_, urgency)| {
-            !(paths.contains(path) && urgency.abandon_unless_urgent())
-        });
+        self.flights.0.lock().abandon(paths);
     }
 
     fn join_flight(
@@ -104,33 +142,20 @@ impl Fetcher {
         wanted: &Wanted,
         accepts_listing: bool,
     ) -> (Flight, Urgency) {
-        let key = (wanted.path.clone(), wanted.nar_hash, wanted.in_part, accepts_listing);
-        let start = || {
-            let (fetcher, wanted, key) = (self.clone(), wanted.clone(), key.clone());
-            let urgency = Urgency::default();
-            let own_urgency = urgency.clone();
+        let kind = Kind { nar_hash: wanted.nar_hash, in_part: wanted.in_part, accepts_listing };
+        flights.join(&wanted.path, kind, |urgency| {
+            let (fetcher, wanted) = (self.clone(), wanted.clone());
             let flight = async move {
-                let attempt = || fetcher.load_or_download(&wanted, accepts_listing, &own_urgency);
+                let attempt = || fetcher.load_or_download(&wanted, accepts_listing, &urgency);
                 let result = fetcher.with_descriptors(attempt).await;
-                // An abandoned flight has left the table, and another may have taken its place.
-                let mut flights = fetcher.flights.0.lock();
-                if !own_urgency.is_abandoned() {
-                    flights.remove(&key);
-                }
-                drop(flights);
+                fetcher.flights.0.lock().end(&wanted.path, kind, &urgency);
                 result.map_err(|failure| fetcher.stats.report(&wanted.path, failure))
             };
             let flight = flight.boxed().shared();
             // It goes on even if every caller gives up, since they tend to come back.
             tokio::spawn(flight.clone());
-            (flight, urgency)
-        };
-        // A listing is of no use once the entry is on its way.
-        let for_entry = (wanted.path.clone(), wanted.nar_hash, wanted.in_part, false);
-        if let Some(flight) = flights.get(&for_entry) {
-            return flight.clone();
-        }
-        flights.entry(key.clone()).or_insert_with(start).clone()
+            flight
+        })
     }
 }
 
@@ -142,5 +167,48 @@ impl Wanted {
     /// Only a mount both waits for a path and takes it in part.
     pub(super) fn is_by_a_program(&self) -> bool {
         self.in_part && !self.in_background
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::admission::Limits;
+    use crate::scheduler::Scheduler;
+
+    const GUESS: Kind = Kind { nar_hash: None, in_part: true, accepts_listing: false };
+    const WHOLE: Kind = Kind { in_part: false, ..GUESS };
+
+    fn path(number: u32) -> StorePath {
+        format!("/nix/store/{number:032}-path").parse().unwrap()
+    }
+
+    fn start(table: &mut Table, number: u32, kind: Kind) -> Urgency {
+        table.join(&path(number), kind, |_| std::future::pending().boxed().shared()).1
+    }
+
+    #[test]
+    fn a_wait_for_one_flight_hurries_all_of_its_path_until_the_last_has_ended() {
+        let scheduler = Scheduler::new(Limits { downloads: 1, bytes: 1, sources: 1 });
+        let table = &mut Table::default();
+        let [guess, whole, other] =
+            [(1, GUESS), (1, WHOLE), (2, GUESS)].map(|(number, kind)| start(table, number, kind));
+        drop(scheduler.wait_for(&whole));
+        assert!(guess.is_urgent() && !other.is_urgent());
+
+        table.end(&path(1), WHOLE, &whole);
+        assert!(table.get(&path(1), GUESS).is_some());
+        table.end(&path(1), GUESS, &guess);
+        assert!(!start(table, 1, GUESS).is_urgent());
+    }
+
+    #[test]
+    fn the_end_of_an_abandoned_flight_leaves_its_successor_alone() {
+        let table = &mut Table::default();
+        let abandoned = start(table, 1, GUESS);
+        table.abandon(&[path(1)].into());
+        assert!(abandoned.is_abandoned() && !start(table, 1, GUESS).is_abandoned());
+        table.end(&path(1), GUESS, &abandoned);
+        assert!(table.get(&path(1), GUESS).is_some());
     }
 }
