@@ -192,7 +192,7 @@ impl Fetcher {
 
     async fn drive(self: Arc<Self>, entry: Arc<Entry>, run: Arc<Run>) {
         let result = self.fetch_run(&entry, &run).await;
-        let unfinished = self.unfinished.token();
+        let checking = self.checks.token();
         self.run(move |fetcher| {
             let is_last = {
                 let schedule = fetcher.schedules.of(&entry);
@@ -203,21 +203,21 @@ impl Fetcher {
             run.end(result);
             let present = entry.partial().filter(|_| is_last).map(|it| it.present(&entry));
             if matches!(present, Some(Ok(present)) if !present.contains(&false)) {
-                fetcher.check_in_spare_time(entry, unfinished);
+                fetcher.check_in_spare_time(entry, checking);
             }
         })
         .await;
     }
 
     /// Every frame has been verified already, so no reader need be slowed by this.
-    fn check_in_spare_time(self: &Arc<Self>, entry: Arc<Entry>, unfinished: impl Send + 'static) {
+    fn check_in_spare_time(self: &Arc<Self>, entry: Arc<Entry>, checking: impl Send + 'static) {
         let fetcher = self.clone();
         // It gets a thread of its own, since one that has been made nice cannot go back.
         let spawned = std::thread::Builder::new().spawn(move || {
             let _ = rustix::process::nice(19);
             // A failure has been logged, and the entry dropped.
             let _ = fetcher.check_completed(&entry);
-            drop(unfinished);
+            drop(checking);
         });
         if let Err(error) = spawned {
             tracing::debug!("an entry stays partial until it is wanted whole: {error}");

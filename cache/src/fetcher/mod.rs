@@ -41,6 +41,8 @@ use write_through::WriteThroughs;
 
 const DESCRIPTOR_BACKOFF: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_secs(1));
 const MAX_DESCRIPTOR_RETRIES: usize = 5;
+/// They run in spare time, of which a busy machine has none.
+const LONGEST_WAIT_FOR_CHECKS: Duration = Duration::from_secs(3);
 
 pub struct Fetcher {
     local: Arc<LocalStore>,
@@ -59,6 +61,8 @@ pub struct Fetcher {
     write_throughs: WriteThroughs,
     /// Work that nobody waits for, but that should be over before the process is.
     unfinished: TaskTracker,
+    /// Checks of entries that have all their frames. A later process can do them as well.
+    checks: TaskTracker,
 }
 
 impl Fetcher {
@@ -84,12 +88,15 @@ impl Fetcher {
             listing_decoders: Semaphore::new(2),
             write_throughs: WriteThroughs::new(options.secret_key.clone()),
             unfinished: TaskTracker::new(),
+            checks: TaskTracker::new(),
         })
     }
 
     pub async fn close(&self) {
         self.unfinished.close();
-        self.unfinished.wait().await;
+        self.checks.close();
+        let checks = tokio::time::timeout(LONGEST_WAIT_FOR_CHECKS, self.checks.wait());
+        let _ = tokio::join!(self.unfinished.wait(), checks);
     }
 
     /// Repeats an attempt that failed for lack of descriptors, after freeing some.

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Instant, SystemTime};
 
 use narfs_types::{StorePath, StorePathHash};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::LocalStore;
@@ -23,13 +24,15 @@ pub struct Bound {
     tolerated: AtomicU64,
     /// While paths in use keep the folder over the limit, when the first may be out of use.
     pub recheck_at: watch::Sender<Option<Instant>>,
+    /// Held from an eviction until its outcome is noted, so that no older outcome is noted last.
+    enforcing: Mutex<()>,
     has_warned: AtomicBool,
 }
 
 impl Bound {
     pub fn new(limit: u64) -> Self {
-        let (spooled, tolerated, recheck_at, has_warned) = Default::default();
-        Self { limit, spooled, tolerated, recheck_at, has_warned }
+        let (spooled, tolerated, recheck_at, enforcing, has_warned) = Default::default();
+        Self { limit, spooled, tolerated, recheck_at, enforcing, has_warned }
     }
 }
 
@@ -139,6 +142,7 @@ impl LocalStore {
         if total <= limit.max(bound.tolerated.load(Ordering::Relaxed)) {
             return Ok(());
         }
+        let _turn = bound.enforcing.lock();
         let Outcome { left, first_grace_end, .. } =
             self.evict(newest, Rank::Refetched, |total| eviction::target(total, limit))?;
         bound.tolerated.store(if left > limit { left + left / 10 } else { 0 }, Ordering::Relaxed);

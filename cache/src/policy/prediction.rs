@@ -65,4 +65,23 @@ mod tests {
             assert!((downloaded / 40..downloaded / 15).contains(&unread), "seed {seed}");
         }
     }
+
+    #[test]
+    fn a_large_program_allows_a_larger_guess_but_only_over_a_long_link() {
+        let link = |millis| {
+            let mut link = Link::default();
+            link.answered_in(Duration::from_millis(millis));
+            link
+        };
+        for (millis, program, unread, is_cheap) in [
+            (100, 1 << 20, 0, false),
+            (100, 64 << 20, 0, true),
+            (100, 64 << 20, 2 << 20, true),
+            (100, 64 << 20, 4 << 20, false),
+            (20, 64 << 20, 0, false),
+        ] {
+            let found = is_cheap_guess(link(millis), [program, 1 << 20], unread, 0);
+            assert_eq!(found, is_cheap, "{millis} ms, {program} bytes, {unread} unread");
+        }
+    }
 }

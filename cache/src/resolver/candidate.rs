@@ -17,6 +17,7 @@ pub struct Candidate {
     pub listing_turn: tokio::sync::Mutex<()>,
     /// Whether its listing has been taken, so that a guess need not fetch it again.
     pub(super) has_given_listing: AtomicBool,
+    pub(super) has_given_index: AtomicBool,
     /// Its index, between being fetched ahead and being used.
     pub(super) index: tokio::sync::Mutex<Option<ReadyIndex>>,
 }

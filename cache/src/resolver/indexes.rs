@@ -1,5 +1,6 @@
 //! Fetching a candidate's signed index.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use narfs_store_client::{Meter, SignedIndex, StoreError};
@@ -24,7 +25,8 @@ impl Resolver {
         {
             let (_turn, mut ready) = (self.lookahead.acquire().await, candidate.index.lock().await);
             let budget = &self.ready_bytes;
-            if ready.is_some() || budget.available_permits() == 0 {
+            let is_too_late = candidate.has_given_index.load(Ordering::Relaxed);
+            if ready.is_some() || is_too_late || budget.available_permits() == 0 {
                 return;
             }
             let Some(Ok(index)) = candidate.fetch_index(&candidate.from.meter).await else {
@@ -44,6 +46,7 @@ impl Candidate {
     /// Its index, unchecked. `None` if it has none, or is better fetched whole.
     pub async fn index(&self, meter: &Meter) -> Option<Result<SignedIndex, StoreError>> {
         let mut fetched_ahead = self.index.lock().await;
+        self.has_given_index.store(true, Ordering::Relaxed);
         if let Some(ready) = fetched_ahead.take() {
             return Some(Ok(ready.index));
         }

@@ -229,6 +229,7 @@ impl Resolver {
             grounds,
             listing_turn: Default::default(),
             has_given_listing: Default::default(),
+            has_given_index: Default::default(),
             index: Default::default(),
         };
         candidate.from.note_index(candidate.published().is_some());
