@@ -263,7 +263,8 @@ fn a_running_mount_survives_the_deletion_of_its_cache_folder() {
     let daemon = store.daemon();
     let mount = lab.mount(&format!("--store {daemon}"));
     mount.touch(&paths[0]).unwrap();
-    fs::remove_dir_all(lab.cache_dir()).unwrap();
+    // The mount may add a file meanwhile.
+    wait_until("the folder is deleted", || fs::remove_dir_all(lab.cache_dir()).is_ok());
     (0..).zip(&paths).for_each(|(seed, path)| mount.assert_holds(path, &blob(seed)));
 }
 

@@ -218,7 +218,7 @@ fn a_daemon_that_narfs_started_does_not_keep_the_mount_alive() {
     let store = nix.store(&lab);
     let path = store.add("hello", &package());
     let mut mount = lab.mount(&format!("--store {}&trusted=true", store.over_ssh("localhost")));
-    mount.assert_holds(&path, &package());
+    mount.cat(format!("{path}/data")).wait().ok();
     lab.run(&format!("umount {}", mount.dir)).ok();
     mount.process.wait().ok();
 }

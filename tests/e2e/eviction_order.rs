@@ -49,8 +49,11 @@ impl FullCache {
         wait_until("the mount lists the path as held", || {
             let mut files = self.lab.list(&holds).into_iter();
             files.any(|name| {
-                let bytes = fs::read(format!("{holds}/{name}")).unwrap_or_default();
+                let file = format!("{holds}/{name}");
+                let bytes = fs::read(&file).unwrap_or_default();
+                // The list of a worker that has ended is not locked, and counts for nothing.
                 String::from_utf8_lossy(&bytes).contains(hash.as_str())
+                    && File::open(file).is_ok_and(|it| it.try_lock_shared().is_err())
             })
         });
     }

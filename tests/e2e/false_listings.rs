@@ -71,7 +71,7 @@ fn a_listing_that_is_of_no_use_costs_only_the_download() {
     let (path, file) = (&listed.paths[0], listed.cache.listing_file(&listed.paths[0]));
     let truth = lab.read(&file);
     let deep = r#"{"type":"directory","entries":{"a":"#.repeat(100_000);
-    lab.sh("(printf '{'; head -c 4G /dev/zero) | zstd -1 > bomb").ok();
+    let zeros = filtered(&lab, "zstd", &vec![0; 16 * MIB]);
     for bytes in [
         lab.read(&listed.cache.listing_file(&listed.paths[1])).into_bytes(),
         b"<!DOCTYPE html><title>Log in</title>".to_vec(),
@@ -82,7 +82,7 @@ fn a_listing_that_is_of_no_use_costs_only_the_download() {
         truth.replace(r#""alias""#, "\"al\u{fffd}\"").into(),
         truth.replace(r#""alias""#, r#""../..""#).into(),
         format!(r#"{{"version":1,"root":{deep}"#).into(),
-        std::fs::read(lab.path("bomb")).unwrap(),
+        [filtered(&lab, "zstd", b"{"), zeros.repeat(256)].concat(),
         vec![b' '; 40 * MIB],
     ] {
         lab.write(&file, &bytes);

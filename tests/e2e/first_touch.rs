@@ -11,6 +11,7 @@ fn reading_a_program_fetches_its_libraries_and_theirs() {
     mount.bytes(format!("{jq}/bin/jq")).unwrap();
     let libraries = ["libjq1", "libonig5", "glibc"].map(|name| corpus.path(name));
     wait_until("the libraries are there", || libraries.iter().all(|path| lab.is_cached(path)));
+    wait_until("they are counted", || mount.count("paths_fetched") > libraries.len());
     assert_eq!(mount.count("paths_fetched"), 1 + libraries.len());
     let unread = mount.count("bytes_guessed_unread");
     assert!(unread > 0 && unread == mount.count("bytes_guessed"));
@@ -48,9 +49,9 @@ fn a_user_runs_on_a_mount_that_is_up_and_starts_no_process() {
     let (mount, tool) = (lab.mount(&format!("{listed} --allow-other")), &listed.paths[0]);
     let before = processes_of(&lab).len();
     let run = format!("narfs run --mount {} --path {tool}", mount.dir);
-    let mut running =
-        lab.spawn(&mut user.shell(&format!("exec {run} -- sh -c 'tool0; exec sleep 60'")));
-    wait_until("the job has begun", || running.stdout() == "tool0\n");
+    let mut job = user.shell(&format!("exec {run} -- sh -c 'tool0; echo ready; read line'"));
+    let mut running = lab.spawn(job.stdin(std::process::Stdio::piped()));
+    wait_until("the job has begun", || running.stdout() == "tool0\nready\n");
     assert_eq!((processes_of(&lab).len(), mount.count("paths_fetched")), (before + 1, 1));
     assert!(running.is_running());
     user.sh(&format!("{run} --path {} -- true", path_named("absent"))).fails(1, &["absent"]);

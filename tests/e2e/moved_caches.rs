@@ -47,6 +47,7 @@ fn fetch_a_part(lab: &Lab) -> Option<Published> {
     let published = Published::holding(lab, &[Tree::file(noise(1, LEN)), Tree::file("small")])?;
     published.limit_bandwidth();
     let mount = lab.mount(&published.to_string());
+    mount.measure_link();
     mount.assert_reads(&published.paths[0], &noise(1, LEN), PART);
     mount.stop();
     assert!(lab.cache_blocks() < LEN / 4);

@@ -53,8 +53,11 @@ impl Fixture {
     }
 
     /// Slows the server down, so that narfs fetches little beyond what is read.
-    fn limit_bandwidth(&self) {
+    fn mount_over_slow_link(&self, lab: &Lab, flags: &str) -> Mount {
         self.server.intercept(|_, response| response.bytes_per_second = Some(10 * MIB));
+        let mount = lab.mount(flags);
+        mount.measure_link();
+        mount
     }
 }
 
@@ -62,8 +65,7 @@ impl Fixture {
 fn lookups_listings_and_stats_need_only_the_index_and_a_read_only_its_frames() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
-    let mount = lab.mount(&fixture.flags);
+    let mount = fixture.mount_over_slow_link(&lab, &fixture.flags);
     let listing = lab.sh(&format!(
         "cd {}; find . -mindepth 1 ! -type d -printf '%p %s %l\\n'",
         mount.at(&fixture.path)
@@ -213,8 +215,7 @@ fn a_small_nar_is_fetched_whole_in_one_request() {
 fn a_sequential_read_takes_few_requests_and_ends_in_an_ordinary_entry() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
-    let mount = lab.mount(&fixture.flags);
+    let mount = fixture.mount_over_slow_link(&lab, &fixture.flags);
     mount.assert_holds(&fixture.path, &package());
     let lengths = Vec::from_iter(fixture.nar_requests().iter().map(|it| it.range().unwrap().len()));
     assert!(lengths[0] < 2 * MIB, "the first request is large: {lengths:?}");
@@ -222,7 +223,7 @@ fn a_sequential_read_takes_few_requests_and_ends_in_an_ordinary_entry() {
     assert!(in_large_requests > LEN / 2, "read-ahead did not grow: {lengths:?}");
     assert!(lengths.len() <= 20, "{lengths:?}");
     assert!(mount.count("bytes_downloaded") < LEN * 11 / 10);
-    wait_until("it is whole", || mount.count("paths_fetched") == 1);
+    assert_eq!(mount.count("paths_fetched"), 1);
     mount.stop();
     let export = format!("narfs export {} --offline {} | wc -c", fixture.path, fixture.key);
     assert!(lab.sh(&export).ok().trim().parse::<usize>().unwrap() > LEN);
@@ -243,8 +244,7 @@ fn on_a_fast_link_with_long_round_trips_scattered_reads_bring_the_rest() {
 fn frames_outlive_a_crash_and_offline_a_missing_one_is_eio() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
-    let mut first = lab.mount(&fixture.flags);
+    let mut first = fixture.mount_over_slow_link(&lab, &fixture.flags);
     fixture.read(&first, 5 * MIB, 4096).unwrap();
     first.crash();
     assert!(lab.cache_blocks() < LEN / 4);
@@ -277,8 +277,7 @@ fn prefetch_pin_verify_serve_and_export_work_on_a_partly_fetched_path() {
     let (path, nar) = (&fixture.path, package().nar());
     let partly = || {
         let flags = format!("{} --cache-dir {}", fixture.flags, lab.fresh("own"));
-        fixture.limit_bandwidth();
-        let mount = lab.mount(&flags);
+        let mount = fixture.mount_over_slow_link(&lab, &flags);
         fixture.read(&mount, 5 * MIB, 4096).unwrap();
         mount.stop();
         fixture.server.repair();
@@ -303,8 +302,7 @@ fn prefetch_pin_verify_serve_and_export_work_on_a_partly_fetched_path() {
 fn a_damaged_frame_on_disk_is_fetched_again() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
-    fixture.read(&lab.mount(&fixture.flags), 5 * MIB, 8192).unwrap();
+    fixture.read(&fixture.mount_over_slow_link(&lab, &fixture.flags), 5 * MIB, 8192).unwrap();
     let entry = File::options().write(true).open(lab.cache_entry(&fixture.path)).unwrap();
     entry.write_all_at(&[0; 1000], 5 * MIB as u64 + 1000).unwrap();
     let mount = lab.mount(&fixture.flags);
@@ -316,11 +314,11 @@ fn a_damaged_frame_on_disk_is_fetched_again() {
 fn a_profile_brings_the_frames_that_the_job_read_and_no_others() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
     let job = |mount: &Mount| {
         [25, 3, 14].into_iter().for_each(|mib| fixture.read(mount, mib * MIB, 4096).unwrap())
     };
-    let recording = lab.mount(&format!("{} --record profile --cache-dir first", fixture.flags));
+    let flags = format!("{} --record profile --cache-dir first", fixture.flags);
+    let recording = fixture.mount_over_slow_link(&lab, &flags);
     job(&recording);
     recording.stop();
     lab.run(&format!("narfs prefetch --profile profile {}", fixture.flags)).ok();
@@ -332,8 +330,7 @@ fn a_profile_brings_the_frames_that_the_job_read_and_no_others() {
 fn an_open_file_goes_on_when_its_nar_is_replaced_by_a_plain_one() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
-    let mount = lab.mount(&fixture.flags);
+    let mount = fixture.mount_over_slow_link(&lab, &fixture.flags);
     fixture.read(&mount, 5 * MIB, 4096).unwrap();
     fixture.server.repair();
     std::fs::remove_file(fixture.published.nar_file(&fixture.path)).unwrap();
@@ -347,8 +344,7 @@ fn an_open_file_goes_on_when_its_nar_is_replaced_by_a_plain_one() {
 fn a_partly_fetched_path_in_a_read_only_cache_is_completed_elsewhere() {
     let lab = need!(Lab::as_root());
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
-    fixture.read(&lab.mount(&fixture.flags), 5 * MIB, 4096).unwrap();
+    fixture.read(&fixture.mount_over_slow_link(&lab, &fixture.flags), 5 * MIB, 4096).unwrap();
     fixture.server.repair();
     lab.sh("mkdir restored; mount -t tmpfs -o mode=755 tmpfs restored
             tar --sparse -cC xdg/narfs . | tar -xC restored; mount -o remount,ro restored")
@@ -366,8 +362,7 @@ fn a_partly_fetched_path_in_a_read_only_cache_is_completed_elsewhere() {
 fn kills_while_frames_arrive_cost_no_byte() {
     let lab = Lab::new();
     let fixture = need!(Fixture::new(&lab));
-    fixture.limit_bandwidth();
-    let mount = lab.mount(&fixture.flags);
+    let mount = fixture.mount_over_slow_link(&lab, &fixture.flags);
     std::thread::scope(|scope| {
         let mut rng = fastrand::Rng::with_seed(1);
         let (fixture, mount) = (&fixture, &mount);

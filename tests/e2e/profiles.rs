@@ -32,10 +32,8 @@ fn what_was_touched_is_recorded_in_order_however_the_mount_ends() {
         mount.touch(&touched[0]).unwrap();
         send(mount.worker(), Signal::KILL);
         touched.iter().for_each(|path| mount.touch(path).unwrap());
-        assert_eq!(
-            (mount.touch(path_named("absent")), mount.listing().len()),
-            (Err(Errno::NOENT), 3)
-        );
+        assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
+        assert_eq!(lab.run(&format!("ls {}", mount.dir)).ok().lines().count(), 3);
         end(&mount);
         mount.process.wait().ok();
         assert_eq!(recorded(&lab, &file), touched);

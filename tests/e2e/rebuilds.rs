@@ -186,6 +186,7 @@ fn with_a_secret_key_an_upload_can_be_read_in_part_and_by_nix() {
         .sh(&format!("nix store verify --store {kept} --trusted-public-keys {} {path}", key.public))
         .ok();
     let mount = lab.mount(&format!("--store {kept} {key} --cache-dir reader"));
+    mount.measure_link();
     mount.assert_reads(&path, &contents, 4 * MIB..4 * MIB + 100);
     assert!(mount.count("bytes_downloaded") < 4 * MIB);
 }

@@ -211,7 +211,7 @@ fn a_connection_beyond_the_limit_is_told_so_and_an_idle_one_makes_room() {
         idlers.len() == 2
     });
     assert_mentions(&connect().map(drop).unwrap_err().to_string(), &["connections"]);
-    wait_until("there is room again", || connect().is_ok());
+    wait_until("there is room for two again", || connect().is_ok_and(|_first| connect().is_ok()));
     assert!(idlers[0].try_call(QueryAllValidPaths {}).is_err());
 }
 

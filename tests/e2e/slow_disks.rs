@@ -17,6 +17,7 @@ fn one_slow_read_of_the_cache_stalls_no_other_request() {
     let published = need!(Published::holding(&lab, &[folder]));
     published.limit_bandwidth();
     let disk = lab.mount(&format!("{published} --timeout 1h"));
+    disk.measure_link();
     let dir = disk.at(&published.paths[0]);
     std::fs::read(format!("{dir}/paths/{}", small.hash())).unwrap();
     let mount = lab.mount(&format!("--store {daemon} --offline --cache-dir {dir}"));

@@ -113,8 +113,18 @@ pub fn errno<T>(result: std::io::Result<T>) -> Result<T, Errno> {
     result.map_err(|error| Errno::from_io_error(&error).expect("an error of the system"))
 }
 
+/// Returns a port that refuses connections until a server binds it by its number.
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    use rustix::net::{self, AddressFamily, SocketAddrV4, SocketFlags, SocketType};
+    let socket =
+        net::socket_with(AddressFamily::INET, SocketType::STREAM, SocketFlags::CLOEXEC, None)
+            .unwrap();
+    net::sockopt::set_socket_reuseaddr(&socket, true).unwrap();
+    net::bind(&socket, &SocketAddrV4::new(net::Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let address = SocketAddrV4::try_from(net::getsockname(&socket).unwrap()).unwrap();
+    // While this socket lives, the kernel gives the port to no other test.
+    std::mem::forget(socket);
+    address.port()
 }
 
 pub fn wait_for_port(port: u16) {

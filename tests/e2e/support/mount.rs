@@ -11,6 +11,7 @@ use super::*;
 
 /// The watchdog ends even a busy mount after this many times the limit for a hang.
 const MOST_ROUNDS: u32 = 15;
+const FUSE_MAGIC: u32 = 0x6573_5546;
 
 /// A `narfs mount` runs in the foreground until this is dropped.
 pub struct Mount {
@@ -41,7 +42,8 @@ impl Mount {
         let mut process = lab.spawn(command);
         wait_until("the mount is there", || {
             assert!(process.is_running(), "narfs ended: {}", process.stderr());
-            is_mounted(dir) && fs::metadata(dir).is_ok() && rustix::fs::statvfs(dir).is_ok()
+            // One call must see both, since narfs may remove a dead mount between two.
+            rustix::fs::statfs(dir).is_ok_and(|it| it.f_type as u32 == FUSE_MAGIC)
         });
         // Only the end of narfs frees a test that is stuck in a system call.
         let (watchdog, dropped) = mpsc::channel();
@@ -95,7 +97,16 @@ impl Mount {
         assert!(found == contents[range.clone()], "wrong bytes in {range:?}");
     }
 
+    /// Gives narfs several round trips to measure, since one slow answer makes it read far ahead.
+    pub fn measure_link(&self) {
+        for number in 0..8 {
+            assert_eq!(self.touch(path_named(&format!("measure-{number}"))), Err(Errno::NOENT));
+        }
+    }
+
     /// Starts a program that prints a file, so that the test is not the one to wait for narfs.
+    ///
+    /// Use it before an unmount too: another test's child may inherit what this process opens.
     pub fn cat(&self, path: impl ToString) -> Process {
         self.lab.spawn(self.lab.command("cat").arg(self.at(path)))
     }

@@ -131,7 +131,10 @@ pub fn is_alive(pid: u32) -> bool {
 }
 
 pub fn is_stopped(pid: u32) -> bool {
-    stat(pid).is_some_and(|fields| fields[0] == "T")
+    // A thread that has yet to stop can still take a request.
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let mut threads = threads.filter_map(|it| it.file_name().to_str()?.parse().ok());
+    threads.all(|thread| stat(thread).is_none_or(|fields| fields[0] == "T"))
 }
 
 pub fn children(parent: u32) -> Vec<u32> {
