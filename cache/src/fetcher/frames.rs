@@ -156,7 +156,7 @@ impl Fetcher {
         if missing.is_empty() {
             // A caller who waits for exactly these frames checks the whole NAR itself.
             if *demand != Demand::Exact && schedule.runs.is_empty() && !is_open.contains(&true) {
-                self.check_in_spare_time(entry.clone(), self.unfinished.token());
+                self.check_in_spare_time(entry.clone(), self.checks.token());
             }
             return Ok(Vec::new());
         }
