@@ -10,9 +10,11 @@ use narfs_types::Grounds;
 use tokio::runtime::Handle;
 
 use super::Fetcher;
+use super::first_frames::FirstFrames;
 use super::transfer::{Transfer, TransferError};
 use crate::disk::{Claim, EntryWriter, IndexProof};
-use crate::policy::prediction::MISSES_OF_A_PROGRAM;
+use crate::policy::admission::Lane;
+use crate::policy::prediction::{MISSES_OF_A_PROGRAM, first_bytes_worth_asking_for};
 use crate::rebuild::Guess;
 use crate::resolver::Candidate;
 use crate::trust::judge_index;
@@ -46,9 +48,9 @@ impl Fetcher {
             true => self.open_by_index(transfer, claim, !guesses.is_empty()).await?,
             false => None,
         };
-        let entry = match indexed {
-            Some(entry) => entry,
-            None => self.reuse_or_download(transfer, claim, guesses).await?,
+        let (entry, first_frames) = match indexed {
+            Some(indexed) => indexed,
+            None => (self.reuse_or_download(transfer, claim, guesses).await?, None),
         };
         let (claim, candidate) = (claim.clone(), transfer.candidate.clone());
         let is_by_a_program = wanted.is_by_a_program();
@@ -59,6 +61,10 @@ impl Fetcher {
             }
             let is_kept = may_keep && local.keep(&claim, &entry)?;
             let entry = local.adopt(entry, is_kept);
+            if let Some(request) = first_frames {
+                let lane = if is_by_a_program { Lane::Foreground } else { Lane::Background };
+                fetcher.take_first_frames(&entry, request, lane);
+            }
             fetcher.write_through(&candidate.route.copy_to, info);
             tracing::debug!("fetched {} from {}", info.path, candidate.from.name());
             io::Result::Ok(entry)
@@ -145,7 +151,7 @@ impl Fetcher {
         transfer: &Transfer,
         claim: &Arc<Claim>,
         has_earlier_build: bool,
-    ) -> Result<Option<Entry>, TransferError> {
+    ) -> Result<Option<(Entry, Option<FirstFrames>)>, TransferError> {
         let candidate = &transfer.candidate;
         let Some((_, narinfo)) = candidate.published() else { return Ok(None) };
         let (link, size) = (candidate.from.link(), candidate.download_size());
@@ -153,12 +159,17 @@ impl Fetcher {
             && size <= self.pattern.worth_of_a_round_trip(link)
             && !candidate.has_index_ready();
         // The index and the misses after it would take longer than all of the NAR.
-        let is_small_program = self.holds_program(candidate.info().path.hash())
+        let hash = candidate.info().path.hash();
+        let is_small_program = self.holds_program(hash)
             && link.is_known_far()
             && size <= link.round_trip_bytes().saturating_mul(MISSES_OF_A_PROGRAM);
         if (is_read_through || is_small_program) && !has_earlier_build {
             return Ok(None);
         }
+        let first_frames = first_bytes_worth_asking_for(link)
+            .filter(|_| self.starts_with_program(hash) && !has_earlier_build)
+            .filter(|_| candidate.must_wait_for_index())
+            .map(|len| FirstFrames::ask_for(candidate, len.min(size)));
         let Some(index) = transfer.unless_stopped(candidate.index(&transfer.received)).await?
         else {
             return Ok(None);
@@ -176,7 +187,7 @@ impl Fetcher {
                 );
                 Ok(None)
             }
-            opened => opened.map(Some),
+            opened => opened.map(|entry| Some((entry, first_frames))),
         }
     }
 

@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::Fetcher;
+use super::first_frames::FirstFrames;
 use super::reuse::FrameReuse;
 use super::run::Run;
 use crate::Entry;
@@ -183,11 +184,32 @@ impl Fetcher {
         wanted.retain(|&frame| is_open[frame]);
         let plan = Plan { table: &partial.table, is_open: &is_open, missing: &missing };
         for frames in plan.requests(wanted) {
-            let run = Arc::new(Run::new(frames, lane));
-            schedule.runs.insert(run.frames.start, run.clone());
-            tokio::spawn(self.clone().drive(entry.clone(), run));
+            self.start_run(&mut schedule, entry, Run::new(frames, lane));
         }
         Ok(missing.into_iter().filter_map(|frame| Some((frame, schedule.run_of(frame)?))).collect())
+    }
+
+    /// Stores the frames that were asked for beside a new entry's index. Blocks.
+    pub(super) fn take_first_frames(
+        self: &Arc<Self>,
+        entry: &Arc<Entry>,
+        request: FirstFrames,
+        lane: Lane,
+    ) {
+        let Some(partial) = entry.partial() else { return };
+        let run = Run::of_first_frames(request, &partial.table, lane);
+        let schedule = self.schedules.of(entry);
+        let mut schedule = schedule.lock();
+        // A reader may have come first, and runs must not overlap.
+        if !run.frames.is_empty() && schedule.runs.is_empty() {
+            self.start_run(&mut schedule, entry, run);
+        }
+    }
+
+    fn start_run(self: &Arc<Self>, schedule: &mut Schedule, entry: &Arc<Entry>, run: Run) {
+        let run = Arc::new(run);
+        schedule.runs.insert(run.frames.start, run.clone());
+        tokio::spawn(self.clone().drive(entry.clone(), run));
     }
 
     async fn drive(self: Arc<Self>, entry: Arc<Entry>, run: Arc<Run>) {

@@ -4,6 +4,7 @@
 mod ahead;
 mod claims;
 mod download;
+mod first_frames;
 mod flights;
 mod frames;
 mod listings;

@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use super::Fetcher;
 use super::frames::Demand;
 use crate::policy::link::Link;
-use crate::policy::prediction::{is_c_library, is_cheap_guess};
+use crate::policy::prediction::{is_c_library, is_cheap_guess, is_early_in_a_nar};
 use crate::resolver::Candidate;
 use crate::{Entry, Needs, View, Wanted};
 
@@ -28,8 +28,8 @@ const MAX_SEARCHED_FOLDERS: usize = 64;
 const MAX_GUESSED_REFERENCES: usize = 32;
 
 pub struct Programs {
-    /// The paths from which a program or a library is about to be loaded.
-    paths: Mutex<LruCache<StorePathHash, ()>>,
+    /// The paths from which a program or a library is about to be loaded, and whether from `bin`.
+    paths: Mutex<LruCache<StorePathHash, bool>>,
     /// The files whose needs have been followed.
     files: Mutex<LruCache<(StorePathHash, u32), ()>>,
     /// Each holds a blocking thread while it waits for frames, which need such threads too.
@@ -88,8 +88,17 @@ fn walk(path: &StorePath, index: &Index, names: &[String]) -> Option<Step> {
 }
 
 impl Fetcher {
-    pub fn expect_program(&self, hash: StorePathHash) {
-        self.programs.paths.lock().put(hash, ());
+    /// Notes that the file at `inside`, a place in the path, is about to be loaded.
+    pub fn expect_program_at(&self, hash: StorePathHash, inside: &str) {
+        *self.programs.paths.lock().get_or_insert_mut(hash, || false) |= is_early_in_a_nar(inside);
+    }
+
+    fn expect_program(&self, hash: StorePathHash) {
+        self.programs.paths.lock().get_or_insert(hash, || false);
+    }
+
+    pub(super) fn starts_with_program(&self, hash: StorePathHash) -> bool {
+        self.programs.paths.lock().peek(&hash) == Some(&true)
     }
 
     pub(super) fn holds_program(&self, hash: StorePathHash) -> bool {
@@ -161,7 +170,7 @@ impl Fetcher {
         (mut path, mut names): (StorePath, Vec<String>),
     ) -> Option<()> {
         for _ in 0..MAX_LINKS {
-            self.expect_program(path.hash());
+            self.expect_program_at(path.hash(), &names.join("/"));
             let entry = self.fetch_guessed(&path).await?;
             match walk(&path, entry.index(), &names)? {
                 Step::File(node) => {

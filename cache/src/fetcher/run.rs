@@ -4,10 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use narfs_store_client::{NarStream, StoreError};
+use narfs_store_client::{FrameTable, NarStream, StoreError};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Fetcher;
+use super::first_frames::FirstFrames;
 use super::frames::FrameError;
 use super::transfer::{Transfer, TransferError};
 use crate::Entry;
@@ -23,8 +25,17 @@ pub struct Run {
     pub frames: Range<usize>,
     pub urgency: Urgency,
     lane: Lane,
+    /// Its request, if that was sent ahead and no transfer has taken it yet.
+    sent_ahead: Mutex<Option<FirstFrames>>,
     /// The next frame to arrive, and why it will not.
     state: watch::Sender<(usize, Option<FrameError>)>,
+}
+
+/// The answer to a request for `len` bytes. It starts with the run's next frame.
+struct Answer {
+    chunks: NarStream,
+    len: u64,
+    asked_at: Instant,
 }
 
 /// How a run ended that did not fail.
@@ -38,7 +49,12 @@ enum Outcome {
 impl Run {
     pub fn new(frames: Range<usize>, lane: Lane) -> Self {
         let state = watch::Sender::new((frames.start, None));
-        Self { frames, urgency: Urgency::default(), lane, state }
+        Self { frames, urgency: Urgency::default(), lane, sent_ahead: Mutex::default(), state }
+    }
+
+    pub fn of_first_frames(request: FirstFrames, table: &FrameTable, lane: Lane) -> Self {
+        let run = Self::new(0..request.count_in(table), lane);
+        Self { sent_ahead: Mutex::new(Some(request)), ..run }
     }
 
     /// Waits for a frame. The error has the frame at which the run failed.
@@ -141,26 +157,44 @@ impl Fetcher {
         }
         let bytes = partial.table.file_range(run.rest());
         let _counted = self.stats.begin_transfer(&entry.info().path, transfer.received.clone());
+        let sent_ahead = run.sent_ahead.lock().take();
+        if let Some(request) = sent_ahead.filter(|it| it.are_from(&transfer.candidate)) {
+            let (len, asked_at) = (request.len, request.asked_at);
+            if let Some(chunks) = transfer.unless_stopped(request.answer()).await? {
+                return self
+                    .take_answer(Answer { chunks, len, asked_at }, transfer, entry, run)
+                    .await;
+            }
+        }
         for _ in 0..tries {
-            let (start, answer) = (Instant::now(), files.range(&narinfo.url, bytes.clone()));
+            let (asked_at, answer) = (Instant::now(), files.range(&narinfo.url, bytes.clone()));
             let Some(chunks) = transfer.unless_stopped(answer).await?? else { continue };
-            from.honoured_range();
-            from.measure(|link| link.answered_in(start.elapsed()));
-            let (path, len) = (&entry.info().path, bytes.end - bytes.start);
-            let _shown = self.stats.begin_download(path, from.name(), len, transfer.taken.clone());
-            let (transfer, entry, run) = (transfer.clone(), entry.clone(), run.clone());
-            return self
-                .run(move |it| it.store_frames(chunks, start, &transfer, &entry, &run))
-                .await;
+            from.measure(|link| link.answered_in(asked_at.elapsed()));
+            let answer = Answer { chunks, len: bytes.end - bytes.start, asked_at };
+            return self.take_answer(answer, transfer, entry, run).await;
         }
         from.ignored_ranges();
         Ok(Outcome::NeedsWholeNar)
     }
 
+    async fn take_answer(
+        self: &Arc<Self>,
+        answer: Answer,
+        transfer: &Transfer,
+        entry: &Arc<Entry>,
+        run: &Arc<Run>,
+    ) -> Result<Outcome, TransferError> {
+        let (path, from) = (&entry.info().path, &transfer.candidate.from);
+        from.honoured_range();
+        let _shown =
+            self.stats.begin_download(path, from.name(), answer.len, transfer.taken.clone());
+        let (transfer, entry, run) = (transfer.clone(), entry.clone(), run.clone());
+        self.run(move |it| it.store_frames(answer, &transfer, &entry, &run)).await
+    }
+
     fn store_frames(
         &self,
-        mut chunks: NarStream,
-        asked_at: Instant,
+        Answer { mut chunks, len, asked_at }: Answer,
         transfer: &Transfer,
         entry: &Entry,
         run: &Run,
@@ -184,7 +218,11 @@ impl Fetcher {
             run.state.send_modify(|(next, _)| *next = frame + 1);
         }
         // Only a connection whose answer was read to its end can be used again.
-        let _ = transfer.next_chunk(&mut chunks);
+        while transfer.received.get() <= len
+            && let Ok(Some(rest)) = transfer.next_chunk(&mut chunks)
+        {
+            transfer.received.add(rest.len());
+        }
         Ok(Outcome::Stored)
     }
 }

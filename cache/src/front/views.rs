@@ -143,7 +143,8 @@ impl Cache {
     /// Says that a program has found or been led to this absolute name. Fetches nothing by itself.
     pub fn note_name(&self, name: &str) {
         if let Some(path) = StorePath::holding(name).filter(|_| holds_code(name)) {
-            self.fetcher.expect_program(path.hash());
+            let inside = name.strip_prefix(&format!("{path}/")).unwrap_or_default();
+            self.fetcher.expect_program_at(path.hash(), inside);
         }
     }
 

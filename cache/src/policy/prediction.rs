@@ -12,6 +12,8 @@ const SHARE_OF_A_PROGRAM: u64 = 64;
 /// Guesses that have not been read may take this share of all bytes, and this many more.
 const UNREAD_SHARE: u64 = 20;
 const UNREAD_ALLOWANCE: u64 = 768 << 10;
+/// Most links are faster than is assumed until they are measured.
+const UNMEASURED_FACTOR: u64 = 4;
 
 /// Whether nearly every program that refers to this path loads it.
 pub fn is_c_library(path: &StorePath) -> bool {
@@ -30,6 +32,18 @@ pub fn holds_code(inside: &str) -> bool {
     let mut names = inside.rsplit('/');
     names.next().is_some_and(|name| name.contains(".so"))
         || matches!(names.next(), Some("bin" | "sbin"))
+}
+
+/// Whether a place in a store path is likely to be at the start of its NAR, which is sorted by name.
+pub fn is_early_in_a_nar(inside: &str) -> bool {
+    inside.starts_with("bin/")
+}
+
+/// How much of a program's published NAR to ask for beside its index: what the link can carry while
+/// it would otherwise stand idle.
+pub fn first_bytes_worth_asking_for(link: Link) -> Option<u64> {
+    let factor = if link.has_measured_rate() { 1 } else { UNMEASURED_FACTOR };
+    link.is_known_far().then(|| link.round_trip_bytes().saturating_mul(factor))
 }
 
 /// Whether to fetch a program's reference before its file has said that it is needed.
@@ -64,6 +78,17 @@ mod tests {
             }
             assert!((downloaded / 40..downloaded / 15).contains(&unread), "seed {seed}");
         }
+    }
+
+    #[test]
+    fn first_bytes_fill_a_round_trip_and_a_near_source_gets_no_such_request() {
+        let mut link = Link::default();
+        link.answered_in(Duration::from_millis(20));
+        assert_eq!(first_bytes_worth_asking_for(link), Some(1_000_000));
+        link.carried(1_000_000, Duration::from_millis(1020));
+        assert_eq!(first_bytes_worth_asking_for(link), Some(20_000));
+        link.answered_in(Duration::from_millis(2));
+        assert_eq!(first_bytes_worth_asking_for(link), None);
     }
 
     #[test]

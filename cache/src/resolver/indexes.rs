@@ -59,14 +59,19 @@ impl Candidate {
         self.fetch_index(meter).await
     }
 
-    async fn fetch_index(&self, meter: &Meter) -> Option<Result<SignedIndex, StoreError>> {
-        let (files, narinfo) = self.published()?;
+    /// Whether it is going to be read in part, and its index has yet to arrive.
+    pub fn must_wait_for_index(&self) -> bool {
+        self.is_read_in_part() && !self.has_index_ready()
+    }
+
+    fn is_read_in_part(&self) -> bool {
         // Writing through and checking a content address both take the whole NAR.
         let needs_whole = !self.route.copy_to.is_empty() || self.grounds == Grounds::ContentAddress;
-        if needs_whole || self.download_size() <= MAX_FETCHED_WHOLE || self.from.range_tries() == 0
-        {
-            return None;
-        }
+        !needs_whole && self.download_size() > MAX_FETCHED_WHOLE && self.from.range_tries() > 0
+    }
+
+    async fn fetch_index(&self, meter: &Meter) -> Option<Result<SignedIndex, StoreError>> {
+        let (files, narinfo) = self.published().filter(|_| self.is_read_in_part())?;
         Some(SignedIndex::fetch(files, narinfo, meter).await)
     }
 }
