@@ -81,18 +81,11 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
     shaped = cold_starts(testbed, lambda _: source_flags(testbed, link.url), shell_shape=True)
     yield from gain(testbed, f"{link.name}, shell shape", shaped, nix, None)
 
+    far, far_plain = (SlowLink(testbed, port, 1000, 100) for port in ports)
+    yield from against_plain(testbed, f"{far.name}, 100 ms", far, far_plain, testbed.rounds)
+
     link, plain = (SlowLink(testbed, port, 1000) for port in ports)
-    ratios = []
-    for name in testbed.corpus.workloads:
-        variants = (
-            partial(cold_start, testbed, name, *source_flags(testbed, it.url))
-            for it in (link, plain)
-        )
-        partly, wholly = medians(3 * testbed.rounds, *variants)
-        ratios.append(partly / wholly)
-        yield time_ratio(f"{link.name}: {name}; plain cache", partly, wholly, at_most(1.05))
-    mean = geometric_mean(ratios)
-    yield Row(f"{link.name}: the four, geometric mean", mean, "× the time", at_most(1.1))
+    yield from against_plain(testbed, link.name, link, plain, 3 * testbed.rounds)
     walker = Walker(testbed, testbed.corpus.files, testbed.corpus.names())
 
     def read_all(link: SlowLink) -> float:
@@ -106,6 +99,22 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
 
     ours, theirs = medians(testbed.rounds, partial(read_all, link), partial(read_all, plain))
     yield time_ratio(f"{link.name}: read every file; plain cache", ours, theirs, at_most(1.05))
+
+
+def against_plain(
+    testbed: Testbed, what: str, link: SlowLink, plain: SlowLink, rounds: int
+) -> Iterator[Row]:
+    ratios = []
+    for name in testbed.corpus.workloads:
+        variants = (
+            partial(cold_start, testbed, name, *source_flags(testbed, it.url))
+            for it in (link, plain)
+        )
+        partly, wholly = medians(rounds, *variants)
+        ratios.append(partly / wholly)
+        yield time_ratio(f"{what}: {name}; plain cache", partly, wholly, at_most(1.05))
+    mean = geometric_mean(ratios)
+    yield Row(f"{what}: the four, geometric mean", mean, "× the time", at_most(1.1))
 
 
 def publish(testbed: Testbed, daemon: str, path: str, folder: Path) -> None:

@@ -29,6 +29,19 @@ pub struct SignedIndex {
     body: Bytes,
 }
 
+struct ByteCount(u64);
+
+impl Write for ByteCount {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0 += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl SignedIndex {
     /// Makes and signs the index of a NAR.
     pub fn new(
@@ -37,8 +50,12 @@ impl SignedIndex {
         tree: &Index,
         key: &SecretKey,
     ) -> io::Result<Self> {
-        let mut body = BufWriter::new(zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL)?);
-        body.write_all(&table.to_bytes())?;
+        let (table, ByteCount(skeleton_len)) = (table.to_bytes(), tree.write_skeleton(ByteCount(0))?);
+        let mut encoder = zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL)?;
+        // For an unknown length, zstd clears 10 MB of tables, which takes longer than most NARs do.
+        encoder.set_pledged_src_size(Some(table.len() as u64 + skeleton_len))?;
+        let mut body = BufWriter::new(encoder);
+        body.write_all(&table)?;
         let body = tree
             .write_skeleton(body)?
             .into_inner()
