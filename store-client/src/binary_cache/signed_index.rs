@@ -50,7 +50,8 @@ impl SignedIndex {
         tree: &Index,
         key: &SecretKey,
     ) -> io::Result<Self> {
-        let (table, ByteCount(skeleton_len)) = (table.to_bytes(), tree.write_skeleton(ByteCount(0))?);
+        let (table, ByteCount(skeleton_len)) =
+            (table.to_bytes(), tree.write_skeleton(ByteCount(0))?);
         let mut encoder = zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL)?;
         // For an unknown length, zstd clears 10 MB of tables, which takes longer than most NARs do.
         encoder.set_pledged_src_size(Some(table.len() as u64 + skeleton_len))?;
