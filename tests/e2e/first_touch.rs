@@ -52,7 +52,7 @@ const PROGRAM_LEN: usize = 300_000;
 fn published_program(lab: &Lab) -> Option<Published> {
     let bin = Tree::dir([("tool", Tree::program(noise(1, PROGRAM_LEN)))]);
     let package = Tree::dir([("bin", bin), ("share", Tree::file(noise(2, 16 * MIB)))]);
-    let link = Tree::symlink(&format!("{}/bin/tool", path_named("item-0")));
+    let link = Tree::symlink(format!("{}/bin/tool", path_named("item-0")));
     let published = Published::holding(lab, &[package, Tree::dir([("tool", link)])])?;
     published.server.intercept(|_, response| response.latency = FAR);
     Some(published)
@@ -83,6 +83,7 @@ fn a_programs_first_frames_come_beside_its_index_and_are_not_asked_for_again() {
     wait_until("frames are asked for while the index is not there", || !ranges().is_empty());
     gate.open();
     reader.wait().ok();
+    assert!(mount.count("bytes_guessed") >= PROGRAM_LEN);
     assert!(
         matches!(&ranges()[..], [Some(it)] if it.start == 0 && it.end < 8 * MIB),
         "{:?}",
@@ -94,7 +95,8 @@ fn a_programs_first_frames_come_beside_its_index_and_are_not_asked_for_again() {
 fn first_frames_that_fail_or_are_false_never_reach_a_program() {
     let lab = Lab::new();
     let published = need!(published_program(&lab));
-    let faults: [(fn(&mut Response), bool); 5] = [
+    type Fault = fn(&mut Response);
+    let faults: [(Fault, bool); 5] = [
         (|response| response.status = 500, true),
         (|response| response.ignores_range = true, true),
         (|response| response.range_starts_at = Some(1), true),
@@ -111,6 +113,11 @@ fn first_frames_that_fail_or_are_false_never_reach_a_program() {
             }
         });
         let expected = if is_passing { Ok(noise(1, PROGRAM_LEN)) } else { Err(Errno::IO) };
+        // A lookup reads nothing, so this request is the one that goes beside the index.
+        let requests = || published.nar_requests(&published.paths[0]).len();
+        let before = requests();
+        mount.touch(&program).unwrap();
+        wait_until("the first frames are asked for", || requests() > before);
         assert!(mount.bytes(program) == expected, "{}", mount.log());
     }
 }

@@ -223,7 +223,9 @@ fn a_sequential_read_takes_few_requests_and_ends_in_an_ordinary_entry() {
     assert!(in_large_requests > LEN / 2, "read-ahead did not grow: {lengths:?}");
     assert!(lengths.len() <= 20, "{lengths:?}");
     assert!(mount.count("bytes_downloaded") < LEN * 11 / 10);
-    assert_eq!(mount.count("paths_fetched"), 1);
+    let listed = || lab.run(&format!("narfs cache info {}", fixture.flags)).ok();
+    wait_until("it is whole", || !listed().contains("(partial)"));
+    assert_mentions(&listed(), &[fixture.path.name()]);
     mount.stop();
     let export = format!("narfs export {} --offline {} | wc -c", fixture.path, fixture.key);
     assert!(lab.sh(&export).ok().trim().parse::<usize>().unwrap() > LEN);

@@ -55,7 +55,11 @@ impl Fetcher {
         self.expected.0.lock().extend(paths.map(StorePath::hash));
     }
 
+    pub(super) fn is_in_profile(&self, hash: StorePathHash) -> bool {
+        self.expected.0.lock().contains(&hash)
+    }
+
     pub fn is_expected(&self, hash: StorePathHash) -> bool {
-        self.expected.0.lock().contains(&hash) || self.holds_program(hash)
+        self.is_in_profile(hash) || self.holds_program(hash)
     }
 }

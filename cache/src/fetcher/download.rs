@@ -13,8 +13,7 @@ use super::Fetcher;
 use super::first_frames::FirstFrames;
 use super::transfer::{Transfer, TransferError};
 use crate::disk::{Claim, EntryWriter, IndexProof};
-use crate::policy::admission::Lane;
-use crate::policy::prediction::{MISSES_OF_A_PROGRAM, first_bytes_worth_asking_for};
+use crate::policy::prediction::MISSES_OF_A_PROGRAM;
 use crate::rebuild::Guess;
 use crate::resolver::Candidate;
 use crate::trust::judge_index;
@@ -62,8 +61,7 @@ impl Fetcher {
             let is_kept = may_keep && local.keep(&claim, &entry)?;
             let entry = local.adopt(entry, is_kept);
             if let Some(request) = first_frames {
-                let lane = if is_by_a_program { Lane::Foreground } else { Lane::Background };
-                fetcher.take_first_frames(&entry, request, lane);
+                fetcher.take_first_frames(&entry, request);
             }
             fetcher.write_through(&candidate.route.copy_to, info);
             tracing::debug!("fetched {} from {}", info.path, candidate.from.name());
@@ -159,17 +157,14 @@ impl Fetcher {
             && size <= self.pattern.worth_of_a_round_trip(link)
             && !candidate.has_index_ready();
         // The index and the misses after it would take longer than all of the NAR.
-        let hash = candidate.info().path.hash();
-        let is_small_program = self.holds_program(hash)
+        let is_small_program = self.holds_program(candidate.info().path.hash())
             && link.is_known_far()
             && size <= link.round_trip_bytes().saturating_mul(MISSES_OF_A_PROGRAM);
         if (is_read_through || is_small_program) && !has_earlier_build {
             return Ok(None);
         }
-        let first_frames = first_bytes_worth_asking_for(link)
-            .filter(|_| self.starts_with_program(hash) && !has_earlier_build)
-            .filter(|_| candidate.must_wait_for_index())
-            .map(|len| FirstFrames::ask_for(candidate, len.min(size)));
+        let first_frames =
+            if has_earlier_build { None } else { self.guess_first_frames(candidate) };
         let Some(index) = transfer.unless_stopped(candidate.index(&transfer.received)).await?
         else {
             return Ok(None);

@@ -3,23 +3,38 @@
 //! A NAR is sorted by name, so it usually starts with `bin`.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use narfs_store_client::{FrameTable, NarStream};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Fetcher;
+use crate::policy::prediction::first_bytes_worth_asking_for;
 use crate::resolver::Candidate;
 
 /// A request for the first bytes of a NAR's file, sent before any index has said where frames end.
 pub struct FirstFrames {
     pub len: u64,
-    pub asked_at: Instant,
     candidate: Arc<Candidate>,
     answer: AbortOnDropHandle<Option<NarStream>>,
 }
 
+impl Fetcher {
+    /// Sends the request, if a program is about to be run from this path and no profile says more.
+    pub(super) fn guess_first_frames(&self, candidate: &Arc<Candidate>) -> Option<FirstFrames> {
+        let (path, len) =
+            (&candidate.info().path, first_bytes_worth_asking_for(candidate.from.link())?);
+        let is_useful = self.starts_with_program(path.hash())
+            && !self.is_in_profile(path.hash())
+            && candidate.must_wait_for_index();
+        is_useful.then(|| {
+            self.stats.note_guess(path);
+            FirstFrames::ask_for(candidate, len.min(candidate.download_size()))
+        })
+    }
+}
+
 impl FirstFrames {
-    pub fn ask_for(candidate: &Arc<Candidate>, len: u64) -> Self {
+    fn ask_for(candidate: &Arc<Candidate>, len: u64) -> Self {
         let asked = candidate.clone();
         let answer = tokio::spawn(async move {
             let (files, narinfo) = asked.published()?;
@@ -27,7 +42,7 @@ impl FirstFrames {
             files.range(&narinfo.url, 0..len).await.ok()?
         });
         let answer = AbortOnDropHandle::new(answer);
-        Self { len, asked_at: Instant::now(), candidate: candidate.clone(), answer }
+        Self { len, candidate: candidate.clone(), answer }
     }
 
     /// How many frames lie wholly in those bytes.

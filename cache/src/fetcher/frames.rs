@@ -190,14 +190,9 @@ impl Fetcher {
     }
 
     /// Stores the frames that were asked for beside a new entry's index. Blocks.
-    pub(super) fn take_first_frames(
-        self: &Arc<Self>,
-        entry: &Arc<Entry>,
-        request: FirstFrames,
-        lane: Lane,
-    ) {
+    pub(super) fn take_first_frames(self: &Arc<Self>, entry: &Arc<Entry>, request: FirstFrames) {
         let Some(partial) = entry.partial() else { return };
-        let run = Run::of_first_frames(request, &partial.table, lane);
+        let run = Run::of_first_frames(request, &partial.table);
         let schedule = self.schedules.of(entry);
         let mut schedule = schedule.lock();
         // A reader may have come first, and runs must not overlap.

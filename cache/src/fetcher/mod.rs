@@ -62,7 +62,7 @@ pub struct Fetcher {
     write_throughs: WriteThroughs,
     /// Work that nobody waits for, but that should be over before the process is.
     unfinished: TaskTracker,
-    /// Checks of entries that have all their frames. A later process can do them as well.
+    /// Checks of entries that have all their frames. Whoever wants one whole can do that later.
     checks: TaskTracker,
 }
 

@@ -35,7 +35,8 @@ pub struct Run {
 struct Answer {
     chunks: NarStream,
     len: u64,
-    asked_at: Instant,
+    /// `None` if it has waited for its run, so that its time says nothing of the link.
+    asked_at: Option<Instant>,
 }
 
 /// How a run ended that did not fail.
@@ -52,8 +53,8 @@ impl Run {
         Self { frames, urgency: Urgency::default(), lane, sent_ahead: Mutex::default(), state }
     }
 
-    pub fn of_first_frames(request: FirstFrames, table: &FrameTable, lane: Lane) -> Self {
-        let run = Self::new(0..request.count_in(table), lane);
+    pub fn of_first_frames(request: FirstFrames, table: &FrameTable) -> Self {
+        let run = Self::new(0..request.count_in(table), Lane::Background);
         Self { sent_ahead: Mutex::new(Some(request)), ..run }
     }
 
@@ -159,18 +160,17 @@ impl Fetcher {
         let _counted = self.stats.begin_transfer(&entry.info().path, transfer.received.clone());
         let sent_ahead = run.sent_ahead.lock().take();
         if let Some(request) = sent_ahead.filter(|it| it.are_from(&transfer.candidate)) {
-            let (len, asked_at) = (request.len, request.asked_at);
+            let len = request.len;
             if let Some(chunks) = transfer.unless_stopped(request.answer()).await? {
-                return self
-                    .take_answer(Answer { chunks, len, asked_at }, transfer, entry, run)
-                    .await;
+                let answer = Answer { chunks, len, asked_at: None };
+                return self.take_answer(answer, transfer, entry, run).await;
             }
         }
         for _ in 0..tries {
             let (asked_at, answer) = (Instant::now(), files.range(&narinfo.url, bytes.clone()));
             let Some(chunks) = transfer.unless_stopped(answer).await?? else { continue };
             from.measure(|link| link.answered_in(asked_at.elapsed()));
-            let answer = Answer { chunks, len: bytes.end - bytes.start, asked_at };
+            let answer = Answer { chunks, len: bytes.end - bytes.start, asked_at: Some(asked_at) };
             return self.take_answer(answer, transfer, entry, run).await;
         }
         from.ignored_ranges();
@@ -209,8 +209,12 @@ impl Fetcher {
                 let chunk =
                     chunk.ok_or_else(|| StoreError::transient("the range was cut short"))?;
                 transfer.received.add(chunk.len());
-                let (len, time) = (transfer.received.get(), asked_at.elapsed());
-                transfer.candidate.from.measure(|link| link.carried(len, time));
+                if let Some(time) = asked_at.map(|it| it.elapsed()) {
+                    transfer
+                        .candidate
+                        .from
+                        .measure(|link| link.carried(transfer.received.get(), time));
+                }
                 arrived.extend_from_slice(&chunk);
             }
             let content = partial.table.open(frame, &arrived.split_to((end - start) as usize))?;

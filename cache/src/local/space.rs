@@ -119,8 +119,10 @@ impl LocalStore {
 
     /// Tries again to reach the bound, whatever kept the last try from it.
     pub(super) fn recheck_bound(&self) -> io::Result<()> {
+        let turn = self.bound.enforcing.lock();
         self.bound.tolerated.store(0, Ordering::Relaxed);
         self.bound.recheck_at.send_replace(None);
+        drop(turn);
         self.enforce_bound(self.folder().usage()?, None)
     }
 

@@ -1,5 +1,6 @@
 //! Which paths are worth fetching before any program has named them.
 
+use narfs_store_client::FrameTable;
 use narfs_types::StorePath;
 
 use super::link::Link;
@@ -12,8 +13,8 @@ const SHARE_OF_A_PROGRAM: u64 = 64;
 /// Guesses that have not been read may take this share of all bytes, and this many more.
 const UNREAD_SHARE: u64 = 20;
 const UNREAD_ALLOWANCE: u64 = 768 << 10;
-/// Most links are faster than is assumed until they are measured.
-const UNMEASURED_FACTOR: u64 = 4;
+/// A job's first program is usually a shell, which fits in this.
+const UNMEASURED_FIRST_BYTES: u64 = 1 << 20;
 
 /// Whether nearly every program that refers to this path loads it.
 pub fn is_c_library(path: &StorePath) -> bool {
@@ -40,10 +41,11 @@ pub fn is_early_in_a_nar(inside: &str) -> bool {
 }
 
 /// How much of a program's published NAR to ask for beside its index: what the link can carry while
-/// it would otherwise stand idle.
+/// it would otherwise stand idle, if that is sure to hold a frame.
 pub fn first_bytes_worth_asking_for(link: Link) -> Option<u64> {
-    let factor = if link.has_measured_rate() { 1 } else { UNMEASURED_FACTOR };
-    link.is_known_far().then(|| link.round_trip_bytes().saturating_mul(factor))
+    let len =
+        if link.has_measured_rate() { link.round_trip_bytes() } else { UNMEASURED_FIRST_BYTES };
+    (link.is_known_far() && len > FrameTable::USUAL_FRAME_LEN.into()).then_some(len)
 }
 
 /// Whether to fetch a program's reference before its file has said that it is needed.
@@ -81,14 +83,20 @@ mod tests {
     }
 
     #[test]
-    fn first_bytes_fill_a_round_trip_and_a_near_source_gets_no_such_request() {
-        let mut link = Link::default();
-        link.answered_in(Duration::from_millis(20));
-        assert_eq!(first_bytes_worth_asking_for(link), Some(1_000_000));
-        link.carried(1_000_000, Duration::from_millis(1020));
-        assert_eq!(first_bytes_worth_asking_for(link), Some(20_000));
-        link.answered_in(Duration::from_millis(2));
-        assert_eq!(first_bytes_worth_asking_for(link), None);
+    fn first_bytes_fill_a_round_trip_unless_the_link_is_short_or_slow() {
+        for (millis, rate, expected) in [
+            (20, None, Some(1 << 20)),
+            (300, None, Some(1 << 20)),
+            (20, Some(100_000_000), Some(2_000_000)),
+            (20, Some(1_000_000), None),
+            (10, Some(100_000_000), None),
+        ] {
+            let mut link = Link::default();
+            link.answered_in(Duration::from_millis(millis));
+            rate.into_iter()
+                .for_each(|len| link.carried(len, Duration::from_millis(1000 + millis)));
+            assert_eq!(first_bytes_worth_asking_for(link), expected, "{millis} ms, {rate:?}");
+        }
     }
 
     #[test]

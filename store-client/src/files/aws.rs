@@ -105,7 +105,7 @@ impl Profile {
             UNSUPPORTED_KEYS.into_iter().find(|key| self.values.contains_key(*key))
         {
             return Err(StoreError::permanent(format_args!(
-                "the AWS profile {:?} uses {key}, which narfs cannot; `aws configure export-credentials --format env` gives keys that it can",
+                "the AWS profile {:?} uses {key}, which narfs does not support; `aws configure export-credentials --format env` gives keys that narfs can use",
                 self.name
             )));
         }
