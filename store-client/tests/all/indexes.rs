@@ -157,7 +157,9 @@ async fn a_stored_index_verifies_unless_any_bit_of_its_file_changes() {
     assert!(verifies(&cache.index(&narinfo, &Meter::default()).await.unwrap(), &framed.info));
 
     let file = std::fs::read(dir.path().join(SignedIndex::url_in(&narinfo).unwrap())).unwrap();
-    for position in 0..file.len() {
+    // The signature's last base64 digit has four spare bits, which Nix ignores too.
+    let last_digit = file.windows(3).position(|it| it == b"==\n").unwrap() - 1;
+    for position in (0..file.len()).filter(|&position| position != last_digit) {
         let mut changed = file.clone();
         changed[position] ^= 1 << random.u8(..8);
         let parsed = SignedIndex::parse(changed.into());
