@@ -10,6 +10,7 @@ from pathlib import Path
 from harness.testbed import Failure
 
 BOOT_TIMEOUT = 600
+START_TIMEOUT, START_TRIES = 25, 3
 # Debian's cloud kernel has NVMe and ext4 built in, so it needs no initrd.
 # With norandmaps, qemu translates a program once, and not again for every process.
 KERNEL_OPTIONS = (
@@ -32,6 +33,15 @@ class Boot:
                 if word == "failed":
                     raise Failure(rest)
                 yield word, rest
+
+    def starts_in_time(self) -> bool:
+        """Waits for the first report, and cuts the power if none comes."""
+        watchdog = threading.Timer(START_TIMEOUT, self.cut_power)
+        watchdog.start()
+        try:
+            return next(self.reports(), None) is not None
+        finally:
+            watchdog.cancel()
 
     def cut_power(self) -> None:
         self.qemu.kill()
@@ -69,3 +79,15 @@ class Machine:
             finally:
                 watchdog.cancel()
                 qemu.kill()
+
+    @contextlib.contextmanager
+    def boot_with_retries(self, options: str) -> Iterator[Boot]:
+        """Boots a script that reports at once. Now and then the kernel stalls before it runs it."""
+        for _ in range(START_TRIES):
+            with self.boot(options) as boot:
+                if boot.starts_in_time():
+                    yield boot
+                    return
+            print("  note  the kernel did not start the script, so it boots again", flush=True)
+        console = self.console.read_text(errors="replace")[-5000:]
+        raise Failure(f"the kernel never started the script. The console ends with:\n{console}")

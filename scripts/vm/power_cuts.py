@@ -73,7 +73,7 @@ def check(machine: Machine, contents: Contents, cuts: int) -> None:
     for number in range(cuts + 1):
         # Linux passes these options to the script as variables.
         options = f"init=/test/workload BOOT={number} UPLOAD={totals['acknowledged']}"
-        with machine.boot(options) as boot:
+        with machine.boot_with_retries(options) as boot:
             ledger.check_recovery(boot)
             if number < cuts:
                 seen = ledger.cut_during_work(boot, random.uniform(0, 3))
