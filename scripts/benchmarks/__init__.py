@@ -13,15 +13,19 @@ from . import (
     hashing,
     jobs,
     listings,
+    predictors,
     published,
     repeated,
     server,
+    start,
     static,
     warm,
 )
 from .report import Row
 
 GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
+    "start": start.measure,
+    "predictors": predictors.measure,
     "warm": warm.measure,
     "daemon": daemon.measure,
     "footprint": footprint.measure,
@@ -32,7 +36,6 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "jobs": jobs.measure,
     "names": first_touch.measure_names,
     "far": first_touch.measure_far,
-    "slow-start": first_touch.measure_slow_start,
     "short": first_touch.measure_short,
     "publish": published.measure_writing,
     "published": published.measure_reading,
@@ -42,3 +45,5 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "growth": growth.measure,
     "static": static.measure,
 }
+# These groups run cargo, which may need the machine's network. They use no link.
+BUILDING_GROUPS = ("sha256", "static")

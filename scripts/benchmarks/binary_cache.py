@@ -6,10 +6,11 @@ from functools import partial
 from pathlib import Path
 
 from harness.mount import mounted
-from harness.network import SlowLink, nginx, url
+from harness.network import nginx, url
 from harness.synthetic import fixture
 from harness.testbed import Testbed, remove
 
+from .link import Link
 from .report import Row, at_least, at_most, speedup, time_ratio
 from .startup import cold_starts, gain, source_flags, substitute
 from .timing import cold_prefetch, medians, timed
@@ -17,21 +18,20 @@ from .timing import cold_prefetch, medians, timed
 
 def measure(testbed: Testbed) -> Iterator[Row]:
     """Compares cold fetches from a binary cache over HTTP with `nix-store -r` and `xz -d`."""
-    port = nginx(testbed, testbed.corpus.folder / "cache-zstd")
+    folder = testbed.corpus.folder / "cache-zstd"
+    port = nginx(testbed, folder)
     prefetch = partial(cold_prefetch, testbed, *source_flags(testbed, url(port)))
     prefetch()  # This run brings the source into the page cache.
     ours, theirs = medians(testbed.rounds, prefetch, partial(substitute, testbed, url(port)))
     yield speedup("`prefetch --closure` on loopback, zstd", ours, theirs, at_least(1.5))
-    # At 100 Mbit/s the link alone sets Nix's time, so one run is enough.
-    yield from over_link(testbed, SlowLink(testbed, port, 1000), testbed.rounds, 3.5)
-    yield from over_link(testbed, SlowLink(testbed, port, 100), 1, 6.5)
+    yield from over_link(testbed, Link(testbed, folder, 1000))
     yield large_xz(testbed)
 
 
-def over_link(testbed: Testbed, link: SlowLink, nix_rounds: int, target: float) -> Iterator[Row]:
-    [nix] = medians(nix_rounds, partial(substitute, testbed, link.url))
+def over_link(testbed: Testbed, link: Link) -> Iterator[Row]:
+    [nix] = medians(testbed.rounds, partial(substitute, testbed, link.url))
     ours = cold_starts(testbed, lambda _: source_flags(testbed, link.url))
-    yield from gain(testbed, link.name, ours, nix, at_least(target))
+    yield from gain(testbed, link.name, ours, nix, at_least(3.5))
 
 
 def large_xz(testbed: Testbed) -> Row:

@@ -6,20 +6,20 @@ from functools import partial
 from statistics import geometric_mean
 
 from harness.mount import mounted, prefetch
-from harness.network import SlowLink, nginx, url
+from harness.network import nginx, url
 from harness.package_index import package_index
 from harness.testbed import Testbed, expect
 
-from .repeated import run_job
+from .link import Link
 from .report import Row, at_most, duration, percentage, time_ratio
-from .startup import cold_starts, gain, source_flags, substitute, with_profiles
-from .timing import medians, run_workload, timed
+from .startup import cold_starts, source_flags, with_profiles
+from .timing import medians, run_job, run_workload, timed
 from .warm import time_in_sandbox
 
 
 def measure_far(testbed: Testbed) -> Iterator[Row]:
     """Compares cold jobs with and without a profile, 100 ms from an ordinary cache."""
-    link = SlowLink(testbed, nginx(testbed, testbed.corpus.folder / "cache-zstd"), 1000, 100)
+    link = Link(testbed, testbed.corpus.folder / "cache-zstd", 1000, 100)
     flags = source_flags(testbed, link.url)
     for shell_shape, title in ((False, "one path on PATH"), (True, "shell shape")):
         blind = cold_starts(testbed, lambda _: flags, shell_shape)
@@ -43,23 +43,6 @@ def measure_far(testbed: Testbed) -> Iterator[Row]:
             run_workload(testbed, mount.point, name, shell_shape=True)
             unread, total = map(mount.status, ("bytes_guessed_unread", "bytes_downloaded"))
         yield percentage(f"guessed and never read: {name}; all bytes", unread, total, at_most(10))
-
-
-def measure_slow_start(testbed: Testbed) -> Iterator[Row]:
-    """Measures cold jobs on links whose new connections are as slow as those over HTTPS."""
-    port = nginx(testbed, testbed.corpus.folder / "cache-zstd")
-    for mbit, rtt_ms in ((100, 20), (1000, 100)):
-        link = SlowLink(testbed, port, mbit, rtt_ms, slow_start=True)
-        flags = source_flags(testbed, link.url)
-        ours = cold_starts(testbed, partial(same_flags, flags), shell_shape=True)
-        nix, title = substitute(testbed, link.url), f"{link.name}, {rtt_ms} ms"
-        yield from gain(testbed, title, ours, nix, None)
-    guided = with_profiles(testbed, link.url, shell_shape=True)
-    yield from gain(testbed, f"{title}, with a profile", guided, nix, None)
-
-
-def same_flags(flags: list[str], _workload: str) -> list[str]:
-    return flags
 
 
 def measure_short(testbed: Testbed) -> Iterator[Row]:

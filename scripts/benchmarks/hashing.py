@@ -11,7 +11,7 @@ from pathlib import Path
 
 from harness.testbed import DEV, SCRIPTS, Testbed, expect
 
-from .compiled import PROGRAMS
+from .compiled import PROGRAMS, c_program
 from .report import MIB, Row, at_most, time_ratio
 from .timing import medians, timed
 
@@ -51,11 +51,8 @@ def measure(testbed: Testbed) -> Iterator[Row]:
         if "cpuid_fault" not in flags:
             print("bench: this processor cannot hide its SHA instructions", file=sys.stderr)
             return
-        without["LD_PRELOAD"] = str(testbed.path("hide_sha.so"))
-        source = PROGRAMS / "hide_sha.c"
-        testbed.run(
-            "cc", "-O", "-shared", "-fPIC", "-Wl,-z,initfirst", source, "-o", *without.values()
-        )
+        library = c_program(testbed, "hide_sha", "-shared", "-fPIC", "-Wl,-z,initfirst")
+        without["LD_PRELOAD"] = str(library)
     ours, theirs = time_both(without)
     yield time_ratio(f"SHA-256 of {SIZE_MIB} MiB, without them", ours, theirs, at_most(1.15))
 

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from functools import partial
 
 from harness.mount import mounted, prefetch
-from harness.network import SlowLink, nginx, url
+from harness.network import nginx, url
 from harness.testbed import Failure, Testbed, expect
 
+from .link import Link
 from .report import Row, at_least, at_most, duration, under
 from .startup import gain, source_flags, substitute, with_profiles
 from .timing import medians, timed
@@ -19,11 +20,11 @@ KILLS = 20
 
 def measure(testbed: Testbed) -> Iterator[Row]:
     """Measures `narfs run`, profiles, and the pause after a crash."""
-    port = nginx(testbed, testbed.corpus.folder / "cache-zstd")
-    flags = source_flags(testbed, url(port))
+    folder = testbed.corpus.folder / "cache-zstd"
+    flags = source_flags(testbed, url(nginx(testbed, folder)))
     yield run_overhead(testbed, flags)
     yield pause_after_crash(testbed, flags)
-    link = SlowLink(testbed, port, 1000)
+    link = Link(testbed, folder, 1000)
     [nix] = medians(testbed.rounds, partial(substitute, testbed, link.url))
     ours = with_profiles(testbed, link.url)
     yield from gain(testbed, f"{link.name}, with a profile", ours, nix, at_least(5))

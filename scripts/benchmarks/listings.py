@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from functools import partial
 from statistics import geometric_mean, median
 
-from harness.network import SlowLink, nginx
 from harness.testbed import NIX, Testbed, expect
 
+from .link import Link
 from .report import Row, at_least, at_most, megabytes, percentage, time_ratio
-from .startup import cold_starts, gain, source_flags, substitute
+from .startup import source_flags
 from .timing import cold_start, medians, run_workload
 from .traffic import downloaded, size_of
 from .walker import Walker
@@ -22,26 +22,21 @@ DERIVATION = """let env = builtins.storePath {env}; in derivation {{
 def measure(testbed: Testbed) -> Iterator[Row]:
     """Measures the shell shape, a build in Nix's sandbox and `find`, on an ordinary cache."""
     folder = testbed.corpus.folder / "cache-zstd"
-    port = nginx(testbed, folder)
-    slow, fast = SlowLink(testbed, port, 100), SlowLink(testbed, port, 1000)
-    # The link alone sets Nix's time, so one run is enough.
-    nix = substitute(testbed, slow.url)
-    ours = cold_starts(testbed, lambda _: source_flags(testbed, slow.url), shell_shape=True)
-    yield from gain(testbed, f"{slow.name}, shell shape", ours, nix, at_least(6))
-    yield from shell_shape_against_env(testbed, fast)
-    yield slowest_start(testbed, fast)
-    yield sandboxed_build(testbed, fast)
+    link = Link(testbed, folder, 1000)
+    yield from shell_shape_against_env(testbed, link)
+    yield slowest_start(testbed, link)
+    yield sandboxed_build(testbed, link)
     walker = Walker(testbed, testbed.corpus.files, testbed.corpus.names())
-    walked = downloaded(testbed, fast, partial(walker.walk, "stat"), "--listings", "trust")
+    walked = downloaded(testbed, link, partial(walker.walk, "stat"), "--listings", "trust")
     what = "downloaded to stat all, with `--listings trust`; the cache"
     yield percentage(what, walked, size_of(folder), at_most(2))
 
     bare = shutil.copytree(folder, testbed.path("bare"), ignore=shutil.ignore_patterns("*.ls"))
-    yield cost_of_asking(testbed, fast, "a cache with listings")
-    yield cost_of_asking(testbed, SlowLink(testbed, nginx(testbed, bare), 1000), "one without")
+    yield cost_of_asking(testbed, link, "a cache with listings")
+    yield cost_of_asking(testbed, Link(testbed, bare, 1000), "one without")
 
 
-def slowest_start(testbed: Testbed, link: SlowLink) -> Row:
+def slowest_start(testbed: Testbed, link: Link) -> Row:
     """A median hides a stall that only some starts have."""
     flags, count = source_flags(testbed, link.url), 10 * testbed.rounds
     times = [cold_start(testbed, "jq", *flags, shell_shape=True) for _ in range(count)]
@@ -49,7 +44,7 @@ def slowest_start(testbed: Testbed, link: SlowLink) -> Row:
     return time_ratio(what, max(times), median(times))
 
 
-def shell_shape_against_env(testbed: Testbed, link: SlowLink) -> Iterator[Row]:
+def shell_shape_against_env(testbed: Testbed, link: Link) -> Iterator[Row]:
     ratios, shapes, flags = [], (True, False), source_flags(testbed, link.url)
     for name in testbed.corpus.workloads:
         starts = (partial(cold_start, testbed, name, *flags, shell_shape=it) for it in shapes)
@@ -65,7 +60,7 @@ def shell_shape_against_env(testbed: Testbed, link: SlowLink) -> Iterator[Row]:
         yield Row(what, more, "MB more", at_most(2), megabytes(ours), megabytes(theirs))
 
 
-def sandboxed_build(testbed: Testbed, link: SlowLink) -> Row:
+def sandboxed_build(testbed: Testbed, link: Link) -> Row:
     flags = [*source_flags(testbed, link.url), "--cache-dir", testbed.path("cache")]
     run = [testbed.narfs, "run", *flags, "--overlay", testbed.path("overlay"), "--"]
     build = [NIX / "nix-build", "--no-out-link", "-E", DERIVATION.format(env=testbed.corpus.env)]
@@ -77,7 +72,7 @@ def sandboxed_build(testbed: Testbed, link: SlowLink) -> Row:
     return Row(what, fetched / 1e6, "MB", at_most(15))
 
 
-def cost_of_asking(testbed: Testbed, link: SlowLink, kind: str) -> Row:
+def cost_of_asking(testbed: Testbed, link: Link, kind: str) -> Row:
     """With `env` as PATH every path that is looked into is read, so no listing can help."""
     ratios, flags = [], source_flags(testbed, link.url)
     for name in testbed.corpus.workloads:

@@ -5,17 +5,17 @@ import random
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from statistics import geometric_mean
 
 from harness import synthetic
 from harness.mount import mounted
-from harness.network import SlowLink, nginx
 from harness.servers import nix_daemon
 from harness.testbed import Testbed, expect, remove
 
+from .link import Link
 from .report import MIB, Row, at_least, at_most, percentage, speedup, time_ratio, under
-from .startup import cold_starts, gain, source_flags, substitute, with_profiles
-from .timing import cold_start, medians, run_workload, timed
+from .sources import publish, published_cache
+from .startup import gain, source_flags, substitute, with_profiles
+from .timing import medians, run_workload, timed
 from .traffic import downloaded, size_of
 from .walker import Walker
 
@@ -48,15 +48,14 @@ def measure_writing(testbed: Testbed) -> Iterator[Row]:
     yield percentage("size of the cache", size, plain_size, at_most(110))
 
     # What is read ahead depends on the link, so two link speeds are shown.
-    ports = [nginx(testbed, written[tool]) for tool in ("narfs", "nix")]
     for mbit in (100, 1000):
-        links = [SlowLink(testbed, port, mbit) for port in ports]
+        links = [Link(testbed, written[tool], mbit) for tool in ("narfs", "nix")]
         for name in ("git", "gcc"):
             job = partial(run_workload, testbed, name=name)
             part, whole = (downloaded(testbed, link, job) for link in links)
             target = at_most(35) if mbit == 100 else None
             yield percentage(f"{links[0].name}: downloaded for {name}", part, whole, target)
-    link = SlowLink(testbed, ports[0], 100)
+    link = Link(testbed, written["narfs"], 100)
     listing = downloaded(
         testbed, link, partial(Walker(testbed, corpus.files, corpus.names()).walk, "stat")
     )
@@ -65,30 +64,19 @@ def measure_writing(testbed: Testbed) -> Iterator[Row]:
 
 
 def measure_reading(testbed: Testbed) -> Iterator[Row]:
-    """Compares cold fetches from a published cache with `nix-store -r` and a plain cache."""
-    folder = testbed.folder("published")
-    publish(testbed, nix_daemon(testbed, testbed.corpus.root), testbed.corpus.env, folder)
-    ports = [nginx(testbed, folder), nginx(testbed, testbed.corpus.folder / "cache-zstd")]
+    """Measures a published cache: cold jobs with a profile, and a read of every file."""
+    folders = [published_cache(testbed), testbed.corpus.folder / "cache-zstd"]
 
-    link, plain = (SlowLink(testbed, port, 100) for port in ports)
+    link, plain = (Link(testbed, folder, 100) for folder in folders)
     # The link alone sets Nix's time, so one run is enough.
     nix = substitute(testbed, plain.url)
-    starts = cold_starts(testbed, lambda _: source_flags(testbed, link.url))
-    yield from gain(testbed, link.name, starts, nix, at_least(10))
     profiled = with_profiles(testbed, link.url)
     yield from gain(testbed, f"{link.name}, with a profile", profiled, nix, at_least(17))
 
-    shaped = cold_starts(testbed, lambda _: source_flags(testbed, link.url), shell_shape=True)
-    yield from gain(testbed, f"{link.name}, shell shape", shaped, nix, None)
-
-    far, far_plain = (SlowLink(testbed, port, 1000, 100) for port in ports)
-    yield from against_plain(testbed, f"{far.name}, 100 ms", far, far_plain, testbed.rounds)
-
-    link, plain = (SlowLink(testbed, port, 1000) for port in ports)
-    yield from against_plain(testbed, link.name, link, plain, 3 * testbed.rounds)
+    link, plain = (Link(testbed, folder, 1000) for folder in folders)
     walker = Walker(testbed, testbed.corpus.files, testbed.corpus.names())
 
-    def read_all(link: SlowLink) -> float:
+    def read_all(link: Link) -> float:
         os.sync()
         with mounted(
             testbed, cache := testbed.path("cache"), *source_flags(testbed, link.url)
@@ -99,30 +87,6 @@ def measure_reading(testbed: Testbed) -> Iterator[Row]:
 
     ours, theirs = medians(testbed.rounds, partial(read_all, link), partial(read_all, plain))
     yield time_ratio(f"{link.name}: read every file; plain cache", ours, theirs, at_most(1.05))
-
-
-def against_plain(
-    testbed: Testbed, what: str, link: SlowLink, plain: SlowLink, rounds: int
-) -> Iterator[Row]:
-    ratios = []
-    for name in testbed.corpus.workloads:
-        variants = (
-            partial(cold_start, testbed, name, *source_flags(testbed, it.url))
-            for it in (link, plain)
-        )
-        partly, wholly = medians(rounds, *variants)
-        ratios.append(partly / wholly)
-        yield time_ratio(f"{what}: {name}; plain cache", partly, wholly, at_most(1.05))
-    mean = geometric_mean(ratios)
-    yield Row(f"{what}: the four, geometric mean", mean, "× the time", at_most(1.1))
-
-
-def publish(testbed: Testbed, daemon: str, path: str, folder: Path) -> None:
-    flags = ["--store", daemon, "--cache-dir", testbed.path("cache")]
-    key = testbed.corpus.folder / "key.sec"
-    testbed.run(
-        testbed.narfs, "publish", "--to", f"file://{folder}", "--secret-key", key, path, *flags
-    )
 
 
 def middle_of_big_file(testbed: Testbed, size: int) -> Row:
@@ -144,6 +108,6 @@ def middle_of_big_file(testbed: Testbed, size: int) -> Row:
     def read(store: Path) -> None:
         expect("the middle of the file", middle(store), middle(root / "nix/store"))
 
-    link = SlowLink(testbed, nginx(testbed, folder), 100)
+    link = Link(testbed, folder, 100)
     what = f"{link.name}: downloaded for 4 KiB from the middle of a {size >> 30} GiB file"
     return Row(what, downloaded(testbed, link, read) / 1e6, "MB", under(2))

@@ -66,11 +66,15 @@ def speedup(what: str, ours: float, theirs: float, target: Target | None = None)
     return Row(what, theirs / ours, "× as fast", target, duration(ours), duration(theirs))
 
 
+def size_ratio(what: str, ours: float, theirs: float, target: Target | None = None) -> Row:
+    return Row(what, ours / theirs, "× the bytes", target, megabytes(ours), megabytes(theirs))
+
+
 def percentage(what: str, part: int, whole: int, target: Target | None) -> Row:
     return Row(what, 100 * part / whole, "%", target, megabytes(part), megabytes(whole))
 
 
-def megabytes(count: int) -> str:
+def megabytes(count: float) -> str:
     return f"{count / 1e6:.1f} MB"
 
 
@@ -78,7 +82,9 @@ def machine() -> str:
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     cpu = models[0] if models else platform.machine()
     kernel = platform.release().partition("-")[0]
-    return f"{len(os.sched_getaffinity(0))} CPUs ({cpu}), Linux {kernel}"
+    # Links inherit this choice, and it shapes every download's first round trips.
+    tcp = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
+    return f"{len(os.sched_getaffinity(0))} CPUs ({cpu}), Linux {kernel}, TCP with {tcp}"
 
 
 def table(title: str, rows: Iterable[Row]) -> str:

@@ -18,16 +18,28 @@ def source_flags(testbed: Testbed, url: str) -> list[str]:
 
 
 def substitute(testbed: Testbed, url: str) -> float:
-    """Returns the seconds that `nix-store -r` takes to fetch the corpus into an empty store."""
+    """Returns the seconds that Nix takes to fetch the whole corpus."""
+    seconds, store = realise(testbed, url, [testbed.corpus.env])
+    expect_corpus(testbed, store)
+    return seconds
+
+
+def substitute_for_job(testbed: Testbed, url: str, workload: str) -> float:
+    """Returns the seconds that Nix takes to fetch only the packages that a workload needs."""
+    seconds, store = realise(testbed, url, testbed.corpus.job_paths(workload))
+    run_workload(testbed, store, workload, shell_shape=True)
+    return seconds
+
+
+def realise(testbed: Testbed, url: str, paths: list[str]) -> tuple[float, Path]:
+    """Times `nix-store -r` on an empty store, and also returns that store's folder."""
     root = testbed.folder("substituted")
-    command = ["nix-store", "--store", root, "-r", testbed.corpus.env, "--substituters", url]
+    command = ["nix-store", "--store", root, "-r", *paths, "--substituters", url]
     command += ["--trusted-public-keys", testbed.corpus.key]
     # Nix caches narinfos in XDG_CACHE_HOME, and a fresh machine has none.
     env = {"XDG_CACHE_HOME": str(testbed.folder("nix-cache"))}
     os.sync()
-    seconds = timed(partial(testbed.run, *command, env=env))
-    expect_corpus(testbed, root / "nix/store")
-    return seconds
+    return timed(partial(testbed.run, *command, env=env)), root / "nix/store"
 
 
 def cold_starts(

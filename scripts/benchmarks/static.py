@@ -10,10 +10,9 @@ from statistics import geometric_mean
 from harness.network import nginx, url
 from harness.testbed import SCRIPTS, Testbed
 
-from .repeated import run_job
 from .report import Row, at_most, time_ratio
 from .startup import source_flags
-from .timing import cold_prefetch, cold_start, medians
+from .timing import cold_prefetch, cold_start, medians, run_job
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:

@@ -3,11 +3,12 @@
 import os
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from harness.mount import mounted, prefetch
 from harness.testbed import Testbed, expect, remove
+from harness.updated import new_path
 
 
 def timed(action: Callable[..., object], *arguments: object) -> float:
@@ -25,6 +26,28 @@ def medians(rounds: int, *variants: Callable[[], float]) -> list[float]:
 def run_workload(testbed: Testbed, store: Path, name: str, shell_shape: bool = False) -> None:
     command = testbed.corpus.sandbox(store, testbed.corpus.workloads[name], shell_shape=shell_shape)
     expect(name, testbed.run(*command), "42")
+
+
+def run_job(
+    testbed: Testbed,
+    name: str,
+    *flags: object,
+    is_updated: bool = False,
+    env: Mapping[str, str] | None = None,
+) -> float:
+    """Returns the seconds that a workload takes under `narfs run`, with no sandbox of its own."""
+    script, paths = testbed.corpus.workloads[name], testbed.corpus.shell_paths()
+    if is_updated:
+        for path in testbed.corpus.paths.values():
+            script = script.replace(path, new_path(path))
+        paths = [new_path(path) for path in paths]
+    # The workloads write to /tmp, which here is the machine's.
+    scratch = testbed.folder("tmp")
+    script = f"export TMPDIR={scratch}; {script.replace('/tmp/', f'{scratch}/')}"
+    words = [word for path in paths for word in ("--path", path)]
+    command = [testbed.narfs, "run", "--pure", *flags, *words, "--", "bash", "-c", script]
+    os.sync()
+    return timed(lambda: expect(name, testbed.run(*command, env=env), "42"))
 
 
 def cold_start(testbed: Testbed, workload: str, *flags: object, shell_shape: bool = False) -> float:

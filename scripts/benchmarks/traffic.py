@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from harness.mount import mounted
-from harness.network import SlowLink
 from harness.testbed import Testbed
 
+from .link import Link
 from .startup import source_flags
 
 
@@ -16,7 +16,7 @@ def size_of(folder: Path) -> int:
 
 def downloaded(
     testbed: Testbed,
-    link: SlowLink,
+    link: Link,
     job: Callable[[Path], object],
     *flags: object,
 ) -> int:

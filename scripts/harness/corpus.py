@@ -8,6 +8,13 @@ SHELL_PACKAGES = (
     "cmake", "python3", "perl", "git", "curl", "jq", "sqlite3", "vim-runtime", "gcc", "binutils",
     "coreutils", "findutils", "sed", "grep", "mawk", "tar", "make", "bash",
 )  # fmt: skip
+# Each workload runs programs of these packages, or names their headers.
+JOB_PACKAGES = {
+    "jq": ("bash", "jq"),
+    "python": ("bash", "python3"),
+    "git": ("bash", "coreutils", "git"),
+    "gcc": ("bash", "gcc", "binutils", "libc6-dev", "linux-libc-dev"),
+}
 
 
 class Corpus:
@@ -27,6 +34,9 @@ class Corpus:
 
     def shell_paths(self) -> list[str]:
         return [self.paths[package] for package in SHELL_PACKAGES]
+
+    def job_paths(self, workload: str) -> list[str]:
+        return [self.paths[package] for package in JOB_PACKAGES[workload]]
 
     def sandbox(
         self, store: Path, script: str, *arguments: str, shell_shape: bool = False

@@ -19,7 +19,7 @@ http {{
   keepalive_requests 100000;
   client_body_temp_path {work}; proxy_temp_path {work}; fastcgi_temp_path {work};
   uwsgi_temp_path {work}; scgi_temp_path {work};
-  server {{ listen 127.0.0.1:{port}; root "{root}"; }}
+  server {{ {server} }}
 }}
 """
 
@@ -41,12 +41,17 @@ def url(port: int) -> str:
 def nginx(testbed: Testbed, root: Path) -> int:
     """Serves the folder until the testbed closes, and returns the port."""
     work, port = testbed.folder("nginx"), free_port()
-    # When root runs nginx, it gives its folders to the user `nobody` by default.
-    user = "user root;" if os.geteuid() == 0 else ""
-    (work / "conf").write_text(NGINX_CONF.format(user=user, work=work, port=port, root=root))
-    command = ["nginx", "-e", "stderr", "-p", work, "-c", work / "conf"]
+    command = nginx_command(work, f'listen 127.0.0.1:{port}; root "{root}";')
     testbed.keep_running(*command, ready=lambda: listening(port))
     return port
+
+
+def nginx_command(work: Path, server: str) -> list[object]:
+    """Returns the command for one `server` block. nginx writes `work`/pid once it listens."""
+    # When root runs nginx, it gives its folders to the user `nobody` by default.
+    user = "user root;" if os.geteuid() == 0 else ""
+    (work / "conf").write_text(NGINX_CONF.format(user=user, work=work, server=server))
+    return ["nginx", "-e", "stderr", "-p", work, "-c", work / "conf"]
 
 
 def s3_server(testbed: Testbed, root: Path) -> int:
@@ -66,15 +71,12 @@ def s3_url(port: int, bucket: str) -> str:
 class SlowLink:
     """A slow link proxies the server at port `target` until the testbed closes."""
 
-    def __init__(
-        self, testbed: Testbed, target: int, mbit: int, rtt_ms: int = 20, slow_start: bool = False
-    ) -> None:
+    def __init__(self, testbed: Testbed, target: int, mbit: int, rtt_ms: int = 20) -> None:
         port = free_port()
         self.url = url(port)
-        self.name = f"{mbit // 1000} Gbit/s" if mbit % 1000 == 0 else f"{mbit} Mbit/s"
         self.count = testbed.path("count")
         command = [sys.executable, SCRIPTS / "slow-link", port, target, "--count", self.count]
-        shape = ["--mbit", mbit, "--rtt-ms", rtt_ms, *(["--slow-start"] if slow_start else [])]
+        shape = ["--mbit", mbit, "--rtt-ms", rtt_ms]
         testbed.keep_running(*command, *shape, ready=lambda: listening(port))
 
     def carried(self) -> int:

@@ -69,6 +69,7 @@ class Testbed(contextlib.ExitStack):
         super().__init__()
         self.narfs = narfs
         self.rounds = rounds
+        self.shows_stderr = False
         self.corpus = Corpus(DEV / "corpus")
         self.serial = itertools.count()
         self.restarts: list[Callable[[], None]] = []
@@ -116,6 +117,8 @@ class Testbed(contextlib.ExitStack):
             finally:
                 watchdog.cancel()
                 process.kill()
+        if self.shows_stderr:
+            sys.stderr.write(errors)
         if process.returncode:
             command = " ".join(words)[:500]
             raise Failure(f"{command} ended with {process.returncode}:\n{errors[-2000:]}")
