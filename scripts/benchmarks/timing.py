@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from harness.mount import mounted, prefetch
+from harness.mount import mounted, prefetch, wait_for_exit
 from harness.testbed import Testbed, expect, remove
 from harness.updated import new_path
 
@@ -58,6 +58,9 @@ def cold_start(testbed: Testbed, workload: str, *flags: object, shell_shape: boo
     with mounted(testbed, cache, *flags) as mount:
         run_workload(testbed, mount.point, workload, shell_shape)
         seconds = time.perf_counter() - start
+        worker = mount.status("pid")
+    # Downloads that were under way go on writing to the cache for a moment after the unmount.
+    wait_for_exit(worker)
     remove(cache)
     return seconds
 

@@ -2,12 +2,14 @@
 
 import contextlib
 import json
+import os
 import re
+import select
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from .testbed import Testbed
+from .testbed import COMMAND_TIMEOUT, Failure, Testbed
 
 
 class Mount:
@@ -43,6 +45,15 @@ def mounted(
 
 def prefetch(testbed: Testbed, cache: Path, path: str, *flags: object) -> None:
     testbed.run(testbed.narfs, "prefetch", "--closure", path, "--cache-dir", cache, *flags)
+
+
+def wait_for_exit(pid: int) -> None:
+    with contextlib.suppress(ProcessLookupError):
+        handle = os.pidfd_open(pid)
+        ended, _, _ = select.select([handle], [], [], COMMAND_TIMEOUT)
+        os.close(handle)
+        if not ended:
+            raise Failure(f"the process {pid} does not end")
 
 
 def peak_memory(pid: int) -> int:

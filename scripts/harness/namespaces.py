@@ -1,9 +1,12 @@
 """This module moves the running script into a network and a mount table of its own."""
 
+import atexit
+import contextlib
 import ctypes
 import fcntl
 import functools
 import os
+import signal
 import socket
 import struct
 from pathlib import Path
@@ -25,6 +28,7 @@ def enter_private_network() -> None:
     user, group = os.geteuid(), os.getegid()
     if libc.unshare(CLONE_NEWNET | CLONE_NEWNS | (CLONE_NEWUSER if user else 0)):
         raise Failure(f"cannot make namespaces: {os.strerror(ctypes.get_errno())}")
+    atexit.register(end_stragglers, Path("/proc/self/ns/net").readlink())
     if user:
         # Only root keeps its capabilities across an exec, and `ip` needs them.
         Path("/proc/self/setgroups").write_text("deny")
@@ -38,3 +42,11 @@ def enter_private_network() -> None:
 
 def is_in_private_network() -> bool:
     return enter_private_network.cache_info().currsize > 0
+
+
+def end_stragglers(network: Path) -> None:
+    """Ends what an interrupted command left. All in this namespace descend from this script."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if int(process.name) != os.getpid() and (process / "ns/net").readlink() == network:
+                os.kill(int(process.name), signal.SIGKILL)
