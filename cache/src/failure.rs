@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use narfs_store_client::{Shortage, StoreError};
-use narfs_types::Untrusted;
+use narfs_store_client::StoreError;
+use narfs_types::{NarHash, Untrusted};
 
 use crate::FetchError;
 
@@ -13,7 +13,7 @@ use crate::FetchError;
 pub enum Failure {
     /// Every source said that it has no such path.
     Absent,
-    /// It was fetched ahead of need, and given up.
+    /// It was only guessed at, and is not worth its bytes or no longer wanted.
     Abandoned,
     /// The path may well exist.
     Failed(Causes),
@@ -27,6 +27,9 @@ pub struct Causes(Vec<Cause>);
 pub enum Cause {
     #[error("{0}: {1}")]
     Source(String, StoreError),
+    /// The source has been found to give no answer, and so is hardly waited for.
+    #[error("{0}: {1}")]
+    SilentSource(String, StoreError),
     #[error("the cache: {0}")]
     UntrustedEntry(Untrusted),
     #[error("the cache: {0}")]
@@ -37,10 +40,16 @@ pub enum Cause {
     OnlyAPart,
     #[error("the cache has only a part of it, and narfs is offline")]
     OnlyAPartOffline,
+    #[error("the cache has only its info or its listing, and narfs is offline")]
+    OnlyKnownOffline,
+    #[error("its copy in the cache was damaged, and narfs is offline")]
+    DamagedOffline,
     #[error("the cache lacks the bytes that are wanted, and narfs is offline")]
     InUseButOffline,
     #[error("it is in use, but has left the cache, and no store has it")]
     InUseButGone,
+    #[error("{store}: it has another build, with NAR hash {offered}, where {in_use} is in use")]
+    OtherBuild { store: String, offered: NarHash, in_use: NarHash },
     #[error("its NAR does not match the listing from {0}, which this mount has used")]
     FalseListing(String),
     #[error("it is neither in the bundle nor in the cache, and narfs is offline")]
@@ -78,15 +87,15 @@ impl Failure {
         }
     }
 
-    /// Whether a lack of descriptors had a part in it, so that it says nothing of the path.
-    pub fn lacked_descriptors(&self) -> bool {
+    /// Whether a source has the path, though in another build than the one that is wanted.
+    pub fn met_other_build(&self) -> bool {
         let Self::Failed(Causes(causes)) = self else { return false };
-        let shortage = |cause: &Cause| match cause {
-            Cause::Source(_, error) => error.shortage(),
-            Cause::UnreadableEntry(error) | Cause::Folder(_, error) => Shortage::behind(&**error),
-            _ => None,
-        };
-        causes.iter().any(|cause| shortage(cause) == Some(Shortage::Descriptors))
+        causes.iter().any(|cause| matches!(cause, Cause::OtherBuild { .. }))
+    }
+
+    pub fn met_silence(&self) -> bool {
+        let Self::Failed(Causes(causes)) = self else { return false };
+        causes.iter().any(|cause| matches!(cause, Cause::SilentSource(..)))
     }
 
     pub fn into_error(self, path: impl ToString) -> FetchError {

@@ -16,39 +16,53 @@
 //! # Ok(()) }
 //! ```
 
-mod blocking;
-mod bundle;
 mod disk;
 mod error;
 mod failure;
-mod fetcher;
+mod folder;
 mod front;
-mod listing;
-mod local;
 mod needs;
 mod options;
+mod paths;
 mod policy;
 mod profile;
-mod rebuild;
-mod resolver;
-mod scheduler;
+mod queue;
+mod runs;
+mod runtime;
+mod sized_lru;
+mod sources;
 mod stats;
+mod supply;
 mod tree;
 mod trust;
 mod verify;
 mod view;
+mod write_through;
 
-pub use bundle::{BundleError, BundleLocation, BundleSize, BundledPath, check_bundle};
 pub use disk::{Entry, Shape, Summary};
 pub use error::{FetchError, FolderError};
+pub use folder::{Listed, Spool};
 pub use front::Cache;
-pub use listing::Listing;
-pub use local::{Listed, Spool};
 pub use needs::Needs;
-pub use options::{CacheOptions, Wanted};
+pub use options::{CacheOptions, Prefetch, Wanted};
 pub use policy::listings::{Listings, Question};
 pub use profile::{Profile, Recorder};
 pub use stats::{DownloadStatus, DownloadTimes, ErrorRecord, FetchRecord, SourceStatus, Status};
+pub use supply::bundle::{BundleError, BundleLocation, BundleSize, check_bundle};
 pub use tree::{Tree, TreeDigest};
 pub use verify::{Mismatch, NarCheck};
-pub use view::View;
+pub use view::{BundledPath, Listing, View};
+
+/// What only narfs's own crates need. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::front::{Fetched, Need, Want};
+    pub use crate::paths::Shown;
+    pub use crate::policy::link::Link;
+    pub use crate::queue::{Allowance, Priority};
+    pub use crate::runs::Runs;
+    pub use crate::runtime::{blocking, simulate_on_this_thread};
+    pub use crate::stats::Notice;
+    pub use crate::supply::bundle::BundleUse;
+    pub use crate::view::Evidence;
+}

@@ -1,11 +1,12 @@
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use narfs_types::{NarHash, SecretKey, StorePath, TrustPolicy};
+use narfs_types::{NarHash, ParseError, PathInfo, SecretKey, StorePath, TrustPolicy};
 
-use crate::Listings;
+use crate::{Entry, Listings, View};
 
 const MEMORY_LIMIT: u64 = 512 << 20;
 /// The job that narfs serves often lives in the same cgroup, and needs most of its memory.
@@ -33,6 +34,8 @@ pub struct CacheOptions {
     pub timeout: Duration,
     /// How far unsigned listings are believed. With `None`, each source has its default.
     pub listings: Option<Listings>,
+    /// Whether the jobs that use the cache fetch ahead on a guess.
+    pub prefetch: Prefetch,
 }
 
 impl CacheOptions {
@@ -51,6 +54,7 @@ impl CacheOptions {
             secret_key: None,
             timeout: Duration::from_secs(30),
             listings: None,
+            prefetch: Prefetch::Auto,
         }
     }
 
@@ -62,6 +66,37 @@ impl CacheOptions {
             limit.map_or(MEMORY_LIMIT, |limit| MEMORY_LIMIT.min(limit / SHARE_OF_CGROUP))
         });
         *LIMIT
+    }
+}
+
+/// Whether jobs fetch ahead on a guess. A profile or a bundle that a job is given is used either way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Prefetch {
+    /// They do, within a budget.
+    Auto,
+    /// Only what a program asks for is fetched.
+    Off,
+}
+
+impl Prefetch {
+    /// Its name in the settings.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Off => "off",
+        }
+    }
+}
+
+impl FromStr for Prefetch {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let mut modes = [Self::Auto, Self::Off].into_iter();
+        let mode = modes.find(|mode| mode.name().eq_ignore_ascii_case(text.trim()));
+        mode.ok_or_else(|| ParseError::new("use of prefetching", text, "expected auto or off"))
     }
 }
 
@@ -101,13 +136,35 @@ impl From<StorePath> for Wanted {
 }
 
 impl Wanted {
-    pub(crate) fn is_described_by(&self, info: &narfs_types::PathInfo) -> bool {
-        info.path == self.path && self.nar_hash.is_none_or(|hash| hash == info.nar_hash)
+    /// Any part of one build, or of whichever there is.
+    #[doc(hidden)]
+    pub fn in_part(path: &StorePath, nar_hash: Option<NarHash>) -> Self {
+        Self { nar_hash, in_part: true, ..path.clone().into() }
+    }
+
+    /// Any part, which nobody waits for.
+    pub(crate) fn ahead(path: &StorePath) -> Self {
+        Self { in_background: true, ..Self::in_part(path, None) }
     }
 
     /// The whole of the build that `info` describes.
-    pub(crate) fn build_of(info: &narfs_types::PathInfo) -> Self {
+    pub(crate) fn build_of(info: &PathInfo) -> Self {
         Self { nar_hash: Some(info.nar_hash), ..info.path.clone().into() }
+    }
+
+    pub(crate) fn is_described_by(&self, info: &PathInfo) -> bool {
+        info.path == self.path && self.nar_hash.is_none_or(|hash| hash == info.nar_hash)
+    }
+
+    pub(crate) fn is_answered_by(&self, view: &View) -> bool {
+        match view {
+            View::Entry(entry) => self.is_met_by(entry),
+            _ => self.is_described_by(view.info()),
+        }
+    }
+
+    pub(crate) fn is_met_by(&self, entry: &Entry) -> bool {
+        self.is_described_by(entry.info()) && (self.in_part || entry.partial().is_none())
     }
 }
 

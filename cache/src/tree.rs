@@ -39,7 +39,9 @@ impl TreeDigest {
         Self { source: source.to_owned(), is_detailed, hash: hasher.finish() }
     }
 
-    pub(crate) fn describes(&self, index: &Index) -> bool {
+    /// Whether a tree is the same, as far as this digest goes.
+    #[doc(hidden)]
+    pub fn describes(&self, index: &Index) -> bool {
         Self::of(index, self.is_detailed, &self.source) == *self
     }
 }

@@ -20,6 +20,7 @@ pub struct ConfigFile {
     pub package_index: Option<String>,
     pub offline: Option<bool>,
     pub listings: Option<narfs_cache::Listings>,
+    pub prefetch: Option<narfs_cache::Prefetch>,
     #[serde(deserialize_with = "duration")]
     pub timeout: Option<std::time::Duration>,
     pub secret_key: Option<String>,

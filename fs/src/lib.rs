@@ -22,6 +22,7 @@
 //! # Ok(()) }
 //! ```
 
+mod callbacks;
 mod kernel;
 mod session;
 mod supervisor;
@@ -33,4 +34,12 @@ pub use kernel::{
 };
 pub use session::{RequestHandler, Session, SessionOptions, WaitObserver};
 pub use supervisor::{Channel, Handover, Supervisor, SupervisorError, WorkerLink};
-pub use tree::GUARD_DIR;
+pub use tree::guard::GUARD_DIR;
+
+/// The layer below the kernel's requests, for narfs's own tests. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use fuser::{Errno, FileAttr, FileType};
+
+    pub use crate::tree::{DirectoryEntry, InodeTree, Kernel, OpenNode, ROOT, Read, TreeOptions};
+}

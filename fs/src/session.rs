@@ -4,11 +4,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use narfs_cache::{Cache, Recorder};
+use narfs_prefetch::{Job, JobOptions};
 use narfs_types::StorePath;
 use tokio::sync::oneshot;
 
 use crate::Connection;
-use crate::tree::{Callbacks, InodeTree};
+use crate::callbacks::{Callbacks, Served};
+use crate::tree::{InodeTree, TreeOptions};
 
 const THREAD_NAME: &str = "narfs-session";
 
@@ -43,6 +45,9 @@ pub struct SessionOptions {
     pub requests: Option<RequestHandler>,
     /// Is told of each wait.
     pub wait_observer: Option<Arc<dyn WaitObserver>>,
+    /// The job whose programs use the mount, on the same cache. By default it is a new one.
+    #[doc(hidden)]
+    pub job: Option<Job>,
 }
 
 impl Default for SessionOptions {
@@ -56,6 +61,7 @@ impl Default for SessionOptions {
             recorder: None,
             requests: None,
             wait_observer: None,
+            job: None,
         }
     }
 }
@@ -73,13 +79,27 @@ impl Session {
         cache: Cache,
         options: SessionOptions,
     ) -> io::Result<Self> {
-        let use_resend = options.use_resend;
-        let tree = Arc::new(InodeTree::new(cache.clone(), connection.slots.try_clone()?, options)?);
-        let callbacks = Callbacks::new(tree.clone(), connection.device().try_clone_to_owned()?);
-        let session = connection.attach(callbacks, use_resend)?;
-        tree.root.connect(session.notifier());
-        let watched = Arc::downgrade(&tree);
-        cache.on_change(move || watched.upgrade().iter().for_each(|tree| tree.root.invalidate()));
+        let SessionOptions {
+            owner,
+            overlaid_by,
+            build_outputs,
+            status,
+            requests,
+            wait_observer,
+            ..
+        } = options;
+        let new_job = || Job::new(&cache, JobOptions { has_mount: true, ..JobOptions::default() });
+        let job = options.job.unwrap_or_else(new_job);
+        if let Some(recorder) = options.recorder {
+            job.record_to(recorder);
+        }
+        let around = TreeOptions { owner, overlaid_by, build_outputs };
+        let tree = Arc::new(InodeTree::new(job, connection.slots.try_clone()?, around)?);
+        let status_pages = Default::default();
+        let served = Served { tree: tree.clone(), status, requests, wait_observer, status_pages };
+        let callbacks = Callbacks::new(served, connection.device().try_clone_to_owned()?);
+        let session = connection.attach(callbacks, options.use_resend)?;
+        tree.connect(session.notifier());
         let housekeeping = tokio::spawn(cache.look_after_folder());
         let (done, ended) = oneshot::channel();
         std::thread::Builder::new().name(THREAD_NAME.into()).spawn(move || {

@@ -7,7 +7,7 @@ from harness.testbed import Testbed
 from .cold import Cost, Site, mean_cost, median_costs
 from .report import Row, at_least, duration, number
 
-# These are the names that narfs takes in NARFS_WITHOUT.
+# These are the names that narfs takes in NARFS_INTERNAL_WITHOUT.
 HEURISTICS = ("search-path", "references", "elf", "read-ahead")
 # Each link has a rate in Mbit/s, a round trip in ms, and the caches that are measured on it.
 LINKS = (
@@ -19,7 +19,7 @@ EVERYTHING = "everything"
 # Each variant has flags and variables.
 VARIANTS: dict[str, tuple[list[str], dict[str, str]]] = {
     EVERYTHING: ([], {}),
-    **{f"without `{name}`": ([], {"NARFS_WITHOUT": name}) for name in HEURISTICS},
+    **{f"without `{name}`": ([], {"NARFS_INTERNAL_WITHOUT": name}) for name in HEURISTICS},
     "`--prefetch off`": (["--prefetch", "off"], {}),
 }
 

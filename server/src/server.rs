@@ -2,6 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use narfs_cache::Cache;
+use narfs_prefetch::{Job, JobOptions};
 use narfs_protocol::values::{OptTrusted, RemoteError};
 use narfs_protocol::{Error, ServerGreeting, ServerOptions};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -35,7 +36,7 @@ impl Default for Limits {
 
 /// Serves a cache's store to any number of clients.
 pub struct Server {
-    cache: Cache,
+    job: Job,
     uploader: Option<Uploader>,
     limits: Limits,
     is_under_builds: bool,
@@ -44,7 +45,18 @@ pub struct Server {
 impl Server {
     /// Creates a server, which is read-only unless it has an uploader.
     pub fn new(cache: Cache, uploader: Option<Uploader>, limits: Limits) -> Self {
-        Self { cache, uploader, limits, is_under_builds: false }
+        Self {
+            job: Job::new(&cache, JobOptions::default()),
+            uploader,
+            limits,
+            is_under_builds: false,
+        }
+    }
+
+    /// Makes its clients' queries part of a job on the same cache.
+    #[doc(hidden)]
+    pub fn for_job(self, job: Job) -> Self {
+        Self { job, ..self }
     }
 
     /// For clients that build what it lacks: a source that fails counts as not having a path.
@@ -115,7 +127,7 @@ impl Server {
             if refusal.is_some() { REFUSAL_TIMEOUT } else { self.limits.idle_limit };
         options.refusal = refusal;
         let session = Session {
-            cache: &self.cache,
+            cache: self.job.cache(),
             uploader: self.uploader.as_ref(),
             is_trusted,
             is_under_builds: self.is_under_builds,

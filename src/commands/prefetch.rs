@@ -42,6 +42,7 @@ async fn prefetch(args: Args, settings: &Settings) -> Result<()> {
     let mut failures = 0;
     let mut paths = Vec::from_iter(BTreeSet::from_iter(args.paths));
     let mut profiled = Vec::new();
+    let _reserved = cache.reserve(profile.paths());
     let replayed = cache.replay(&profile, |path, fetched| match fetched {
         Ok(()) => profiled.push(path.clone()),
         Err(FetchError::NotFound(_)) => {
@@ -72,7 +73,9 @@ pub async fn fetch_all(
     earlier: &[StorePath],
     mut failures: usize,
 ) -> Result<()> {
-    let progress = Progress::start(cache);
+    // Its later paths would otherwise evict its earlier ones before those that a mount holds.
+    let (_reserved, progress) =
+        (cache.reserve(paths.iter().chain(earlier)), Progress::start(cache));
     paths.iter().for_each(|_| progress.add_path());
     let mut fetches = stream::iter(paths)
         .map(|path| cache.get(path))

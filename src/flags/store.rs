@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use narfs_cache::Listings;
+use narfs_cache::{Listings, Prefetch};
 use narfs_config::{
     Overrides, Settings, builtin_stores, parse_duration, parse_size, parse_store_url,
 };
@@ -45,6 +45,10 @@ pub struct StoreFlags {
     /// trust for a trusted store]
     #[arg(long, value_name = "MODE")]
     listings: Option<Listings>,
+    /// Whether to fetch ahead on a guess: auto, or off for a metered link. A profile or bundle
+    /// that you name is used either way [default: auto]
+    #[arg(long, value_name = "MODE")]
+    prefetch: Option<Prefetch>,
     /// The nix-index database that package names come from [default: nix-community's weekly one]
     #[arg(long, value_name = "FILE|URL")]
     package_index: Option<String>,
@@ -81,6 +85,7 @@ impl StoreFlags {
         flags.memory = self.memory;
         flags.package_index = self.package_index.clone();
         flags.listings = self.listings;
+        flags.prefetch = self.prefetch;
         flags.no_check_sigs = self.no_check_sigs;
         flags.offline = self.offline;
         flags.timeout = self.timeout;

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
-use narfs_cache::{Cache, FetchError, Recorder};
+use narfs_cache::{Cache, FetchError};
 use narfs_config::format_size;
 use narfs_fs::RequestHandler;
+use narfs_prefetch::{Event, Job};
 use narfs_types::StorePath;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,8 @@ const CLOSURE_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
+    /// The job is going to search PATH for this command. The answer is empty.
+    Command(String),
     /// Whether these paths are there and trusted. The answer is the first failure, if any.
     Check(Vec<StorePath>),
     /// The answer is the [`ClosureSize`] of these paths.
@@ -67,28 +70,26 @@ impl Request {
 }
 
 /// The paths of `host_store`, which overlays the mount, count as there.
-pub fn handler(
-    cache: Cache,
-    host_store: Option<PathBuf>,
-    recorder: Option<Recorder>,
-) -> RequestHandler {
+pub fn handler(job: Job, host_store: Option<PathBuf>) -> RequestHandler {
     Box::new(move |request| {
-        let (request, cache) = (serde_json::from_slice(request), cache.clone());
-        let (host_store, recorder) = (host_store.clone(), recorder.clone());
+        let (request, job, host_store) =
+            (serde_json::from_slice(request), job.clone(), host_store.clone());
         Box::pin(async move {
             let answer = match request {
+                Ok(Request::Command(name)) => serde_json::to_vec(&job.report(Event::Command(name))),
                 Ok(Request::Check(paths)) => {
                     let paths = not_in(host_store, paths).await;
-                    cache.note_reached(paths.clone());
-                    let failure = check(&cache, paths.clone()).await;
-                    if let Some(recorder) = recorder.filter(|_| failure.is_none()) {
+                    let failure = check(&job, paths.clone()).await;
+                    if let Some(recorder) = job.recorder().filter(|_| failure.is_none()).cloned() {
                         // A bundle has to pass the same check offline.
                         let record = move || paths.iter().for_each(|path| recorder.probe(path));
                         let _ = tokio::task::spawn_blocking(record).await;
                     }
                     serde_json::to_vec(&failure)
                 }
-                Ok(Request::Closure(roots)) => serde_json::to_vec(&measure(&cache, &roots).await),
+                Ok(Request::Closure(roots)) => {
+                    serde_json::to_vec(&measure(job.cache(), &roots).await)
+                }
                 Err(error) => Err(error),
             };
             answer.unwrap_or_default()
@@ -106,8 +107,10 @@ async fn not_in(store: Option<PathBuf>, mut paths: Vec<StorePath>) -> Vec<StoreP
     kept.await.unwrap_or(all)
 }
 
-async fn check(cache: &Cache, paths: Vec<StorePath>) -> Option<String> {
-    let paths = cache.unchecked(paths).await;
+async fn check(job: &Job, paths: Vec<StorePath>) -> Option<String> {
+    job.report(Event::Reached(paths.clone()));
+    let (cache, paths) = (job.cache(), job.cache().unchecked(paths).await);
+    job.report(Event::Search(paths.clone()));
     let check = |path: StorePath| async move { cache.check(&path).await.err() };
     let mut failures = stream::iter(paths).map(check).buffered(PARALLEL_CHECKS);
     while let Some(failure) = failures.next().await {

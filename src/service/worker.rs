@@ -2,7 +2,9 @@ use std::io::ErrorKind;
 
 use anyhow::{Context, Result};
 use narfs_cache::{Cache, Profile, Recorder};
+use narfs_config::Settings;
 use narfs_fs::{Session, SessionOptions, WorkerLink};
+use narfs_prefetch::{Job, JobOptions};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -11,6 +13,9 @@ use crate::exit::AlreadyLogged;
 use crate::flags::{ProfileFlags, StoreFlags};
 use crate::open;
 use crate::process::block_on;
+
+/// Names the predictors that a benchmark wants left out.
+const WITHOUT_VARIABLE: &str = "NARFS_INTERNAL_WITHOUT";
 
 /// Succeeds only when the mount is over. Any other end makes the supervisor start another worker.
 pub fn work(store: &StoreFlags, services: &Services, options: SessionOptions) -> Result<()> {
@@ -40,25 +45,18 @@ fn start(
     let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
     let settings = store.settings()?;
     let cache = open::cache(&settings, private_dir.map(Into::into))?;
-    let server = services
-        .server
-        .as_ref()
-        .map(|flags| flags.server(&cache.with_trees_ahead()))
-        .transpose()?;
+    let job = start_job(&cache, &settings, services)?;
+    let server = services.server.as_ref().map(|flags| flags.server(&cache)).transpose()?;
     let is_under_builds = options.build_outputs.is_some();
     let server = server.map(|server| if is_under_builds { server.under_builds() } else { server });
-    if let Some(bundle) = services.profiles.bundle_location(&settings)? {
-        cache.use_bundle(bundle);
-    }
-    if services.profiles.profile.is_some() {
-        cache.follow_profile(read_profile(&services.profiles)?, services.names_roots);
-    }
 
     let handover = link.take_over()?;
     let mut listeners = handover.extras.into_iter();
     let mut listener = || listeners.next().context("the supervisor sent no listener");
     if let Some(server) = server {
-        tokio::spawn(server.accept(UnixListener::from_std(listener()?.into())?));
+        tokio::spawn(
+            server.for_job(job.clone()).accept(UnixListener::from_std(listener()?.into())?),
+        );
     }
     if services.has_metrics {
         tokio::spawn(metrics::serve(TcpListener::from_std(listener()?.into())?, cache.clone()));
@@ -76,9 +74,22 @@ fn start(
     let resumed = services.profiles.record.as_deref().map(Recorder::resume);
     options.recorder = resumed
         .and_then(|it| it.inspect_err(|error| tracing::error!("cannot record: {error}")).ok());
-    let (host_store, recorder) = (options.overlaid_by.clone(), options.recorder.clone());
-    options.requests = Some(requests::handler(cache.clone(), host_store, recorder));
+    options.requests = Some(requests::handler(job.clone(), options.overlaid_by.clone()));
+    options.job = Some(job);
     Ok((Session::start(handover.connection, cache.clone(), options)?, cache))
+}
+
+fn start_job(cache: &Cache, settings: &Settings, services: &Services) -> Result<Job> {
+    let flags = &services.profiles;
+    let without = std::env::var(WITHOUT_VARIABLE).unwrap_or_default();
+    let options = JobOptions {
+        has_mount: true,
+        profile: flags.profile.as_ref().map(|_| read_profile(flags)).transpose()?,
+        names_roots: services.names_roots,
+        bundle: flags.bundle_location(settings)?,
+        without: without.split(',').map(Into::into).collect(),
+    };
+    Ok(Job::new(cache, options))
 }
 
 fn read_profile(flags: &ProfileFlags) -> Result<Profile> {

@@ -11,6 +11,7 @@ pub struct StoreError {
     message: String,
     is_transient: bool,
     is_damage: bool,
+    concerns_one_file: bool,
     retry_after: Duration,
     shortage: Option<Shortage>,
 }
@@ -47,6 +48,7 @@ impl StoreError {
             message,
             is_transient: true,
             is_damage: false,
+            concerns_one_file: false,
             retry_after: Duration::ZERO,
             shortage: None,
         }
@@ -59,12 +61,22 @@ impl StoreError {
 
     /// A file that was read whole, and is invalid.
     pub(crate) fn damage(message: impl Display) -> Self {
-        Self { is_damage: true, ..Self::permanent(message) }
+        Self { is_damage: true, ..Self::permanent(message).of_one_file() }
     }
 
     /// Whether a file was read whole and is invalid, so that writing over it loses nothing.
     pub fn is_damage(&self) -> bool {
         self.is_damage
+    }
+
+    /// Notes that the source did answer, and that only the file that was asked for is at fault.
+    pub fn of_one_file(self) -> Self {
+        Self { concerns_one_file: true, ..self }
+    }
+
+    /// Whether the source's other files may well be in order.
+    pub fn concerns_one_file(&self) -> bool {
+        self.concerns_one_file
     }
 
     /// Notes that the source asks for a pause before the next try.
@@ -120,7 +132,8 @@ impl From<narfs_protocol::Error> for StoreError {
     fn from(error: narfs_protocol::Error) -> Self {
         use narfs_protocol::Error::{Remote, Unsupported};
         match error {
-            Remote(_) | Unsupported { .. } => Self::permanent(error),
+            Remote(_) => Self::permanent(error).of_one_file(),
+            Unsupported { .. } => Self::permanent(error),
             // A daemon that loses a path midway sends its error where NAR bytes are due.
             _ => Self::transient(error),
         }

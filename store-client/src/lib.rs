@@ -24,6 +24,7 @@ mod daemon;
 mod error;
 mod files;
 mod memory;
+mod meter;
 mod nar_file;
 mod source;
 mod store;
@@ -38,8 +39,9 @@ pub use daemon::{Daemon, DaemonAddress, SshOptions};
 pub use error::{Shortage, StoreError};
 pub use files::{HttpOptions, Netrc, S3Options};
 pub use memory::Memory;
+pub use meter::Meter;
 pub use nar_file::{FilePart, NarFile, nar_chunks, nar_stream};
 pub use source::{
-    FileAccess, LocalNeed, MemoryBudget, Meter, NarStream, Offer, Source, SourceOptions, Writer,
+    FileAccess, LocalNeed, MemoryBudget, NarStream, Offer, Source, SourceOptions, Writer,
 };
 pub use store::{Route, Store};

@@ -2,7 +2,6 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -10,7 +9,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use narfs_types::{NarInfo, PathInfo, SecretKey, Signature, StorePath, StorePathHash};
 
-use crate::{BinaryCache, NarFile, StoreError};
+use crate::{BinaryCache, Meter, NarFile, StoreError};
 
 /// The uncompressed bytes of a NAR, unverified.
 pub type NarStream = BoxStream<'static, Result<Bytes, StoreError>>;
@@ -35,6 +34,11 @@ pub trait Source: Send + Sync + 'static {
         _memory: Arc<dyn MemoryBudget>,
     ) -> Result<NarStream, StoreError> {
         self.nar(offer, meter).await
+    }
+
+    /// The bytes that it has received and no caller's meter counts, such as those of its offers.
+    fn unmetered_bytes(&self) -> u64 {
+        0
     }
 
     /// Whether the paths that it offers are accepted without a signature.
@@ -85,6 +89,17 @@ pub trait FileAccess: Send + Sync {
         limit: usize,
         meter: &Meter,
     ) -> Result<Option<Bytes>, StoreError>;
+
+    /// Gives the file as [`side_file`](Self::side_file) does, and asks `memory` as the file grows.
+    async fn side_file_within(
+        &self,
+        name: &str,
+        limit: usize,
+        meter: &Meter,
+        _memory: Arc<dyn MemoryBudget>,
+    ) -> Result<Option<Bytes>, StoreError> {
+        self.side_file(name, limit, meter).await
+    }
 
     /// The stored bytes of a file from `range.start` on. `None` if the range was not honoured.
     async fn range(&self, name: &str, range: Range<u64>) -> Result<Option<NarStream>, StoreError>;
@@ -194,35 +209,5 @@ impl Default for SourceOptions {
             roots_file: None,
             secret_key: None,
         }
-    }
-}
-
-/// A shared count of bytes.
-#[derive(Debug, Clone, Default)]
-pub struct Meter(Arc<Count>);
-
-#[derive(Debug, Default)]
-struct Count {
-    bytes: AtomicU64,
-    total: Option<Meter>,
-}
-
-impl Meter {
-    /// A new count, whose bytes are added to this one too.
-    pub fn part(&self) -> Self {
-        Self(Arc::new(Count { bytes: 0.into(), total: Some(self.clone()) }))
-    }
-
-    /// Counts `bytes` more.
-    pub fn add(&self, bytes: usize) {
-        self.0.bytes.fetch_add(bytes as u64, Ordering::Relaxed);
-        if let Some(total) = &self.0.total {
-            total.add(bytes);
-        }
-    }
-
-    /// The count so far.
-    pub fn get(&self) -> u64 {
-        self.0.bytes.load(Ordering::Relaxed)
     }
 }

@@ -1,7 +1,4 @@
-//! These tests cover what makes a first touch fast: guesses from a program's file, frames that come
-//! with their index, and `run --mount`.
-
-use std::time::Duration;
+//! These tests cover what makes a first touch fast: guesses from a program's file, and `run --mount`.
 
 use crate::support::*;
 
@@ -43,83 +40,6 @@ fn a_guess_stays_in_the_closure_and_a_damaged_program_is_no_hint() {
     mount.bytes(format!("{top}/script")).unwrap();
     wait_until("the interpreter is there", || lab.is_cached(&named));
     assert!(!lab.is_cached(&stranger) && !lab.is_cached(&unnamed));
-}
-
-const FAR: Duration = Duration::from_millis(20);
-const PROGRAM_LEN: usize = 300_000;
-
-/// Publishes a large package that starts with `bin/tool`, and then a link to that program.
-fn published_program(lab: &Lab) -> Option<Published> {
-    let bin = Tree::dir([("tool", Tree::program(noise(1, PROGRAM_LEN)))]);
-    let package = Tree::dir([("bin", bin), ("share", Tree::file(noise(2, 16 * MIB)))]);
-    let link = Tree::symlink(format!("{}/bin/tool", path_named("item-0")));
-    let published = Published::holding(lab, &[package, Tree::dir([("tool", link)])])?;
-    published.server.intercept(|_, response| response.latency = FAR);
-    Some(published)
-}
-
-/// Mounts on an empty cache, and follows the link, which leads out of a mount that is elsewhere.
-fn mount_and_follow_link(lab: &Lab, published: &Published) -> (Mount, String) {
-    let mount = lab.mount(&format!("{published} --cache-dir {}", lab.fresh("own")));
-    mount.measure_link();
-    let target = std::fs::read_link(mount.at(format!("{}/tool", published.paths[1]))).unwrap();
-    (mount, target.display().to_string())
-}
-
-#[test]
-fn a_programs_first_frames_come_beside_its_index_and_are_not_asked_for_again() {
-    let lab = Lab::new();
-    let (published, gate) = (need!(published_program(&lab)), Gate::default());
-    let (mount, program) = mount_and_follow_link(&lab, &published);
-    let watcher = gate.watcher();
-    published.server.intercept(move |request, response| {
-        response.latency = FAR;
-        response.unfinished_until = request.target.ends_with("-index").then(|| watcher.clone());
-    });
-    let expected = lab.write("expected", noise(1, PROGRAM_LEN));
-    let mut reader = lab.spawn(&mut lab.command(&format!("cmp {} {expected}", mount.at(program))));
-    let ranges =
-        || Vec::from_iter(published.nar_requests(&published.paths[0]).iter().map(Request::range));
-    wait_until("frames are asked for while the index is not there", || !ranges().is_empty());
-    gate.open();
-    reader.wait().ok();
-    assert!(mount.count("bytes_guessed") >= PROGRAM_LEN);
-    assert!(
-        matches!(&ranges()[..], [Some(it)] if it.start == 0 && it.end < 8 * MIB),
-        "{:?}",
-        ranges()
-    );
-}
-
-#[test]
-fn first_frames_that_fail_or_are_false_never_reach_a_program() {
-    let lab = Lab::new();
-    let published = need!(published_program(&lab));
-    type Fault = fn(&mut Response);
-    let faults: [(Fault, bool); 5] = [
-        (|response| response.status = 500, true),
-        (|response| response.ignores_range = true, true),
-        (|response| response.range_starts_at = Some(1), true),
-        (|response| response.cut_at = Some(1000), true),
-        (|response| response.body[1000] ^= 1, false),
-    ];
-    for (fault, is_passing) in faults {
-        let (mount, program) = mount_and_follow_link(&lab, &published);
-        let (url, mut has_failed) = (published.cache.field(&published.paths[0], "URL"), false);
-        published.server.intercept(move |request, response| {
-            response.latency = FAR;
-            if request.target.ends_with(&url) && !std::mem::replace(&mut has_failed, is_passing) {
-                fault(response);
-            }
-        });
-        let expected = if is_passing { Ok(noise(1, PROGRAM_LEN)) } else { Err(Errno::IO) };
-        // A lookup reads nothing, so this request is the one that goes beside the index.
-        let requests = || published.nar_requests(&published.paths[0]).len();
-        let before = requests();
-        mount.touch(&program).unwrap();
-        wait_until("the first frames are asked for", || requests() > before);
-        assert!(mount.bytes(program) == expected, "{}", mount.log());
-    }
 }
 
 #[test]

@@ -75,10 +75,8 @@ fn plain_http_reuses_its_connections_and_a_last_slash_changes_nothing() {
         paths.iter().for_each(|path| mount.touch(path).unwrap());
     }
     let requests = nginx.requests();
-    // A slow machine adds spare connections, whose first request is for nix-cache-info.
-    let mut seen = std::collections::HashSet::new();
-    let openers = requests.iter().filter(|request| seen.insert(&request[0]));
-    assert!(openers.filter(|it| !it[4].ends_with("nix-cache-info")).count() <= 10, "{requests:?}");
+    let connections = std::collections::HashSet::<_>::from_iter(requests.iter().map(|it| &it[0]));
+    assert!(connections.len() <= 10, "{requests:?}");
     assert!(!requests.iter().any(|request| request[4].contains("//")));
 }
 

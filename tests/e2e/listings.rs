@@ -127,9 +127,9 @@ fn a_second_run_asks_nothing_and_offline_gives_the_same_answers() {
     assert_probes(&offline, path);
     assert_eq!(offline.touch(format!("{path}/bin/tool0")), Err(Errno::IO));
 
-    for stricter in ["--offline".into(), format!("--offline {key} --listings off")] {
-        assert_eq!(lab.mount(&stricter).touch(path), Err(Errno::NOENT), "{stricter}");
-    }
+    assert_eq!(lab.mount("--offline").touch(path), Err(Errno::NOENT));
+    // The signed info still shows that the path exists.
+    assert_eq!(lab.mount(&format!("--offline {key} --listings off")).touch(path), Err(Errno::IO));
     lab.run("narfs cache gc --all").ok();
     assert_eq!(lab.mount(&format!("--offline {key}")).touch(path), Err(Errno::NOENT));
 }

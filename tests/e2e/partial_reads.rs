@@ -395,19 +395,3 @@ fn a_range_that_makes_progress_survives_any_number_of_cuts() {
     fixture.read(&mount, 0, 8 * MIB).unwrap();
     assert!(!mount.log().contains("ERROR"), "{}", mount.log());
 }
-
-#[test]
-fn while_whole_paths_are_being_read_the_next_comes_without_its_index_and_not_otherwise() {
-    let lab = Lab::new();
-    let trees = Vec::from_iter((0..16).map(|seed| Tree::file(noise(seed, 100 << 10))));
-    let Upstream { cache, key, paths, .. } = need!(Upstream::holding(&lab, &trees));
-    let server = FakeHttp::serving(&BinaryCache::published(&lab, &cache, &key, &paths).dir);
-    server.intercept(|_, response| response.latency = Duration::from_millis(20));
-    let indexes = || server.requests(|request| request.target.ends_with(".narfs-index")).len();
-    let mount = lab.mount(&format!("--store {server} {key}"));
-
-    paths.iter().zip(&trees).take(8).for_each(|(path, tree)| mount.assert_holds(path, tree));
-    assert_eq!(indexes(), 3);
-    paths[8..].iter().for_each(|path| mount.touch(path).unwrap());
-    assert_eq!(indexes(), 3 + 5);
-}

@@ -72,7 +72,8 @@ fn status_shows_downloads_the_health_of_sources_and_why_eio_was_given() {
     let mut reader = lab.spawn(&mut lab.command(&format!("stat {}", mount.at(&hanging))));
     wait_until("progress shows", || mount.status()["downloads"][0]["bytes"].as_u64() > Some(0));
     assert_eq!(mount.touch(&failing), Err(Errno::IO));
-    assert_eq!(mount.status()["sources"][0]["healthy"], false);
+    let source = &mount.status()["sources"][0];
+    assert_eq!((&source["healthy"], &source["errors"]), (&true.into(), &1.into()));
     let shown = lab.run(&format!("narfs status {}", mount.dir)).ok();
     assert_mentions(
         &shown,

@@ -184,11 +184,6 @@ impl Entry {
         self.touched_at.swap(seconds, Ordering::Relaxed) != seconds
     }
 
-    pub(crate) fn memory_len(&self) -> u64 {
-        let frames = self.frames().map_or(0, |frames| frames.table.count());
-        self.tree.memory_len() + (1024 + 40 * frames + 128 * self.info().references.len()) as u64
-    }
-
     pub(crate) fn disk_len(&self) -> u64 {
         self.file.metadata().map_or(0, |metadata| metadata.blocks() * 512)
     }

@@ -2,8 +2,8 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Weak;
 use std::sync::atomic::AtomicBool;
+use std::sync::{OnceLock, Weak};
 
 use narfs_types::StorePathHash;
 use parking_lot::Mutex;
@@ -46,6 +46,8 @@ pub struct Folder {
     pub(super) ledger_turn: Mutex<()>,
     /// The files of this process's downloads.
     pub(super) claims: Mutex<Vec<Weak<PathBuf>>>,
+    /// The names of the entries, if there were few when they were first asked for.
+    pub(super) few_names: OnceLock<Vec<super::names::Record>>,
 }
 
 impl Folder {
@@ -99,8 +101,8 @@ impl Folder {
             }
         }
         let has_lower_layer = is_writable && has_lower_layer(&dir);
-        let (was_empty, ledger_turn, claims) = Default::default();
-        Ok(Self { dir, is_writable, has_lower_layer, was_empty, ledger_turn, claims })
+        let (was_empty, ledger_turn, claims, few_names) = Default::default();
+        Ok(Self { dir, is_writable, has_lower_layer, was_empty, ledger_turn, claims, few_names })
     }
 
     /// Opens or creates `part/name`, and `part` too if that is missing.

@@ -1,8 +1,8 @@
-//! Telling other processes which paths a mount's kernel holds.
+//! Telling other processes which paths a mount's kernel holds, and which a process has reserved.
 //!
 //! Each line is `+HASH` or `-HASH`, and the last line about a path counts.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -14,6 +14,8 @@ use super::folder::names;
 
 /// A file is written anew once it has this many lines more than twice its paths.
 const SPARE_LINES: usize = 1024;
+/// Starts the name of a file of reserved paths, which earlier versions take for held ones.
+const RESERVED: &str = "reserved-";
 
 /// This process's file in `holds/`. Dropping it removes the file.
 #[derive(Default)]
@@ -21,9 +23,18 @@ pub struct HoldsFile {
     held: HashSet<StorePathHash>,
     open: Option<(File, PathBuf)>,
     line_count: usize,
+    prefix: &'static str,
 }
 
 impl HoldsFile {
+    /// A file that says that these paths are reserved.
+    pub fn reserving(folder: &Folder, hashes: &[StorePathHash]) -> io::Result<Self> {
+        let (held, open, line_count) = Default::default();
+        let mut file = Self { held, open, line_count, prefix: RESERVED };
+        file.update(folder, &Vec::from_iter(hashes.iter().map(|hash| (*hash, true))))?;
+        Ok(file)
+    }
+
     pub fn update(&mut self, folder: &Folder, changes: &[(StorePathHash, bool)]) -> io::Result<()> {
         for &(hash, is_held) in changes {
             apply(&mut self.held, hash, is_held);
@@ -40,7 +51,8 @@ impl HoldsFile {
             return Ok(());
         }
         let (mut file, path) = loop {
-            let (file, path) = folder.create_in("holds", &format!("{:x}", fastrand::u64(..)))?;
+            let (file, path) =
+                folder.create_in("holds", &format!("{}{:x}", self.prefix, fastrand::u64(..)))?;
             // Another process may take it for a dead mount's before we have locked it.
             match file.try_lock() {
                 Ok(()) if names(&path, &file) => break (file, path),
@@ -67,10 +79,11 @@ impl Drop for HoldsFile {
 }
 
 impl Folder {
-    /// What the kernels of all living mounts hold. The files of dead ones are removed.
-    pub fn held(&self) -> io::Result<HashSet<StorePathHash>> {
-        let mut all = HashSet::new();
-        for path in self.list("holds")?.iter().map(fs::DirEntry::path) {
+    /// What living processes hold, and whether any has reserved it. The files of dead ones are removed.
+    pub fn held(&self) -> io::Result<HashMap<StorePathHash, bool>> {
+        let mut all = HashMap::new();
+        for found in self.list("holds")? {
+            let (path, name) = (found.path(), found.file_name());
             let Ok(file) = File::open(&path) else { continue };
             if file.try_lock_shared().is_ok() {
                 let _ = fs::remove_file(&path);
@@ -82,7 +95,9 @@ impl Folder {
                     apply(&mut held, hash, line.starts_with('+'));
                 }
             }
-            all.extend(held);
+            for hash in held {
+                *all.entry(hash).or_default() |= name.to_string_lossy().starts_with(RESERVED);
+            }
         }
         Ok(all)
     }

@@ -14,6 +14,7 @@ use std::os::unix::fs::FileExt;
 
 use narfs_nar::{Index, NodeKind};
 use narfs_types::{CAHash, Grounds, NarHash, PathInfo, Signature, StorePath};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 use zerocopy::little_endian::U64;
@@ -21,6 +22,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 pub const BLOCK_LEN: u64 = 4096;
 pub const SUM_LEN: u64 = 8;
+const LARGE_INDEX_LEN: u64 = 1 << 20;
 const MAGIC: [u8; 8] = *b"narfs-e1";
 
 /// What the cache knows of an entry without loading its index.
@@ -177,6 +179,10 @@ impl<'a> Tail<'a> {
     }
 
     pub fn index(&self) -> io::Result<Index> {
+        // Only a tree that has been opened counts against a budget, so large ones load one by one.
+        static LARGE_LOADS: Mutex<()> = Mutex::new(());
+        let len = self.trailer.lens[0].get() + self.trailer.lens[1].get();
+        let _turn = (len > LARGE_INDEX_LEN).then(|| LARGE_LOADS.lock());
         let (nodes, strings) = (self.part(0, "its index")?, self.part(1, "its index")?);
         Index::from_parts(nodes.into(), strings.into()).ok_or_else(|| damaged("its index"))
     }

@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::mpsc;
 use std::time::{Duration, Instant, SystemTime};
 
 use narfs_types::StorePathHash;
@@ -12,10 +13,13 @@ use super::folder::{names, open_shared};
 use super::locks::is_holder_stopped;
 use super::{Claim, Entry, Folder};
 
-/// A holder of the lock loses it after this long, since it may be frozen where we cannot see it.
+/// A holder of the lock loses it if it shows no sign of life for this long, since it may be frozen
+/// where we cannot see it.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// A holder that runs is nearly always done sooner.
 const USUAL_WAIT: Duration = Duration::from_millis(5);
+/// During a scan, the holder touches the file this often.
+const HEARTBEAT: Duration = Duration::from_millis(100);
 const TOTAL_LEN: usize = 21;
 
 /// An entry's file, as a scan sees it.
@@ -62,9 +66,13 @@ impl Folder {
     /// Takes the lock. If its holder is stopped, the file is replaced, and the total counted anew.
     pub fn ledger(&self) -> Ledger<'_> {
         let (turn, path) = (self.ledger_turn.lock(), self.dir().join("usage"));
-        let start = Instant::now();
+        let (mut start, mut touched_at) = (Instant::now(), None);
         let file = loop {
             let Ok(file) = open_shared(&path) else { break None };
+            let latest = file.metadata().and_then(|it| it.modified()).ok();
+            if std::mem::replace(&mut touched_at, latest) != latest {
+                start = Instant::now();
+            }
             let waited = start.elapsed();
             match file.try_lock() {
                 Ok(()) if !names(&path, &file) => {}
@@ -95,6 +103,7 @@ impl Ledger<'_> {
         if replaced > 0 {
             self.set(total);
         }
+        self.folder.note_name(&entry.info().path);
         Ok(total)
     }
 
@@ -129,8 +138,19 @@ impl Ledger<'_> {
         &self,
         choose: impl FnOnce(Vec<Stored>) -> io::Result<Vec<Stored>>,
     ) -> io::Result<(Vec<Stored>, u64)> {
+        let (path, (done, is_done)) = (self.folder.dir().join("usage"), mpsc::channel::<()>());
+        // Without this thread the lock may be lost, which `is_still_held` then shows.
+        let _ = std::thread::Builder::new().spawn(move || {
+            while is_done.recv_timeout(HEARTBEAT) == Err(mpsc::RecvTimeoutError::Timeout) {
+                let _ = super::last_use::set_to_now(&path);
+            }
+        });
         let stored = self.folder.scan()?;
         let mut total: u64 = stored.iter().map(|stored| stored.disk_len).sum();
+        if self.folder.has_surplus_names(stored.len()) {
+            // The memo is only a hint.
+            let _ = self.folder.refresh_names();
+        }
         let mut evicted = choose(stored)?;
         evicted.retain(|stored| {
             self.is_still_held() && fs::remove_file(self.folder.entry_path(stored.hash)).is_ok()
@@ -140,11 +160,12 @@ impl Ledger<'_> {
             total -= stored.disk_len;
         }
         self.set(total);
+        drop(done);
         Ok((evicted, total))
     }
 
     /// If we were stopped and lost the lock, paths may have been pinned since we looked.
-    fn is_still_held(&self) -> bool {
+    pub fn is_still_held(&self) -> bool {
         self.file.as_ref().is_none_or(|file| names(&self.folder.dir().join("usage"), file))
     }
 
@@ -164,6 +185,23 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_long_scan_keeps_its_lock() {
+        let dir = tempfile::tempdir().unwrap();
+        let [ours, theirs] = [(); 2].map(|()| Folder::open(dir.path()).unwrap());
+        std::thread::scope(|scope| {
+            let ledger = ours.ledger();
+            let slow_choice = |_| {
+                scope.spawn(|| theirs.ledger().add(1).unwrap());
+                std::thread::sleep(2 * LONGEST_WAIT);
+                Ok(Vec::new())
+            };
+            ledger.evict(slow_choice).unwrap();
+            assert!(ledger.is_still_held());
+        });
+        assert_eq!(ours.usage().unwrap(), 1);
+    }
+
+    #[test]
     fn a_download_that_has_lost_its_name_does_not_rename_another() {
         let dir = tempfile::tempdir().unwrap();
         let folder = Folder::open(dir.path()).unwrap();
@@ -176,8 +214,10 @@ mod tests {
         let claim = || folder.try_claim(info.path.hash(), &|| false).unwrap().unwrap();
         let (ours, summary) =
             (claim(), Summary::new(info.clone(), Grounds::Unchecked, "test", &index));
-        let entry =
-            EntryWriter::new(&ours.file, &info, &|| false).finish(summary, index, None).unwrap();
+        let entry = EntryWriter::new(&ours.file, &info, |_| false)
+            .unwrap()
+            .finish(summary, index, None)
+            .unwrap();
         fs::remove_dir_all(dir.path()).unwrap();
         let _theirs = claim();
         assert!(folder.ledger().insert(&ours, &entry).is_err());

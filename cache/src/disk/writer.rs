@@ -14,10 +14,10 @@ const BLOCK: usize = BLOCK_LEN as usize;
 const MAX_UNWRITTEN_SUMS: usize = 64 << 10;
 
 /// Writes an entry's file as its NAR arrives. Its memory does not grow with the NAR.
-pub struct EntryWriter<'a> {
-    file: &'a File,
-    /// Frees disk space, and says whether it could.
-    make_room: &'a dyn Fn() -> bool,
+pub struct EntryWriter {
+    file: File,
+    /// Frees disk space towards the bytes that are still to come, and says whether it could.
+    make_room: Box<dyn Fn(u64) -> bool + Send>,
     nar_hash: NarHash,
     nar_size: u64,
     offset: u64,
@@ -27,18 +27,22 @@ pub struct EntryWriter<'a> {
     unwritten_sums: Vec<u8>,
 }
 
-impl<'a> EntryWriter<'a> {
-    pub fn new(file: &'a File, info: &PathInfo, make_room: &'a dyn Fn() -> bool) -> Self {
-        Self {
-            file,
-            make_room,
+impl EntryWriter {
+    pub fn new(
+        file: &File,
+        info: &PathInfo,
+        make_room: impl Fn(u64) -> bool + Send + 'static,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            file: file.try_clone()?,
+            make_room: Box::new(make_room),
             nar_hash: info.nar_hash,
             nar_size: info.nar_size,
             offset: 0,
             open_block: Vec::new(),
             next_block: 0,
             unwritten_sums: Vec::new(),
-        }
+        })
     }
 
     pub fn write(&mut self, chunk: &[u8]) -> io::Result<()> {
@@ -78,7 +82,7 @@ impl<'a> EntryWriter<'a> {
             self.write_at(part, offset)?;
             offset += part.len() as u64;
         }
-        Entry::new(self.file.try_clone()?, summary, index)
+        Entry::new(self.file, summary, index)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -106,6 +110,7 @@ impl<'a> EntryWriter<'a> {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        super::folder::with_room(self.make_room, || self.file.write_all_at(bytes, offset))
+        let make_room = || (self.make_room)(self.nar_size.saturating_sub(offset));
+        super::folder::with_room(&make_room, || self.file.write_all_at(bytes, offset))
     }
 }

@@ -10,6 +10,7 @@ use narfs_types::{StorePath, StorePathHash};
 use parking_lot::Mutex;
 
 use crate::Cache;
+use crate::sources::Walk;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 
@@ -51,8 +52,10 @@ impl Cache {
     }
 
     async fn is_known_or_offered(&self, hash: StorePathHash) -> bool {
-        self.local.peek_info(hash).is_some()
-            || self.known_info(hash).await.is_ok()
-            || self.resolver.search(hash).ask_those_that_are_up().await
+        let Err((_, stored)) = self.paths.known_info(hash).await else { return true };
+        let walk = Walk::new(self.paths.sources(), hash, &self.waiter()).await;
+        walk.is_offered_to_a_build().await.map_or(stored.is_some(), |is_offered| {
+            is_offered || (self.paths.sources().is_offline() && stored.is_some())
+        })
     }
 }

@@ -1,9 +1,7 @@
 use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use narfs_store_client::Source;
 use narfs_types::{PathInfo, StorePath};
 
 use crate::{Cache, FetchError};
@@ -15,10 +13,8 @@ impl Cache {
     /// How many paths are worth fetching at once: enough for the processors, and for a long link.
     pub fn useful_parallelism(&self) -> usize {
         let processors = std::thread::available_parallelism().map_or(2, |count| count.get());
-        let is_far =
-            |source: &&Arc<dyn Source>| !self.resolver.link(source.name()).is_known_short();
-        let for_links =
-            self.sources().iter().filter(is_far).map(|source| source.lookahead() * 2).max();
+        let far = self.paths.sources().all().into_iter().filter(|it| !it.link().is_known_short());
+        let for_links = far.map(|it| it.source.lookahead() * 2).max();
         (processors + 1).max(for_links.unwrap_or(0)).min(16)
     }
 

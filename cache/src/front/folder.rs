@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use narfs_types::{StorePath, StorePathHash};
 
+use crate::folder::Reservation;
 use crate::{Cache, Listed, Spool, Summary};
 
 impl Cache {
@@ -23,6 +24,11 @@ impl Cache {
     /// Whether the folder has an entry under the path's hash, sound and trusted or not. Blocks.
     pub fn contains(&self, path: &StorePath) -> bool {
         self.local.contains(path.hash())
+    }
+
+    /// Whether the folder has an entry or a listing under the path's hash. Blocks.
+    pub fn knows(&self, path: &StorePath) -> bool {
+        self.contains(path) || self.local.has_listing(path.hash())
     }
 
     /// Every entry whose summary can be read, trusted or not. Blocks.
@@ -54,6 +60,12 @@ impl Cache {
     /// Says that it no longer is.
     pub fn release(&self, hash: StorePathHash) {
         self.local.set_held(hash, false);
+    }
+
+    /// Has others evicted before these paths, by every process, until the result is dropped. Blocks.
+    #[doc(hidden)]
+    pub fn reserve<'a>(&self, paths: impl Iterator<Item = &'a StorePath>) -> Reservation {
+        Reservation::new(self.local.clone(), paths.map(StorePath::hash).collect())
     }
 
     /// Evicts until at most `target` bytes are left, or only pinned paths. Blocks.

@@ -1,32 +1,39 @@
-//! The public face of the parts. It passes each call to them, and joins their answers.
+//! The public face of the cache. It says on whose behalf a call is made, passes it to the parts, and
+//! turns their failures into errors.
 
 mod builds;
-mod bundles;
+mod bundling;
 mod closure;
+mod deprecated;
 mod folder;
 mod infos;
+mod jobs;
 mod reading;
-mod replay;
 mod views;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use narfs_store_client::{Source, Store};
 use narfs_types::{NarHash, StorePath};
+use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
+use tokio::sync::Semaphore;
 
-use bundles::BundleSlot;
-use replay::ReachedPaths;
+pub use jobs::{Fetched, Need, Want};
 
 use crate::disk::Folder;
-use crate::fetcher::Fetcher;
-use crate::local::LocalStore;
+use crate::failure::Failure;
+use crate::folder::LocalStore;
+use crate::paths::Paths;
 use crate::policy::admission::Limits;
 use crate::policy::budgets::Budgets;
-use crate::resolver::{Beside, Resolver};
-use crate::scheduler::Scheduler;
-use crate::stats::Stats;
+use crate::queue::{Queue, Requester};
+use crate::sources::Sources;
+use crate::stats::{Activity, Stats};
+use crate::supply::Supply;
+use crate::supply::bundle::BundleUse;
+use crate::write_through::WriteThroughs;
 use crate::{CacheOptions, Entry, FetchError, FolderError, Status, Wanted};
 
 /// A cache folder, and the store that fills it. Clones share everything.
@@ -34,14 +41,13 @@ use crate::{CacheOptions, Entry, FetchError, FolderError, Status, Wanted};
 pub struct Cache {
     options: Arc<CacheOptions>,
     local: Arc<LocalStore>,
-    resolver: Arc<Resolver>,
-    fetcher: Arc<Fetcher>,
-    stats: Arc<Stats>,
-    bundle: Arc<BundleSlot>,
-    reached: Arc<ReachedPaths>,
+    paths: Arc<Paths>,
+    write_throughs: Arc<WriteThroughs>,
     outputs: Arc<builds::Outputs>,
-    /// What this handle asks for beside each info.
-    beside_infos: Beside,
+    /// The bundle that belongs to no job.
+    bundle: Arc<OnceLock<BundleUse>>,
+    /// The figures of this handle's job, or else of the whole cache.
+    stats: Arc<Stats>,
 }
 
 impl Cache {
@@ -58,25 +64,28 @@ impl Cache {
         let budgets = Budgets::new(options.memory_limit, descriptors);
         let stats = Arc::new(Stats::default());
         let local = LocalStore::new(folders, &options, &budgets, stats.clone());
-        let resolver = Resolver::new(store, &options, &budgets);
-        let scheduler = Scheduler::new(Limits {
-            downloads: budgets.downloads,
-            bytes: budgets.download_bytes,
-            sources: resolver.all().len(),
+        let closer = local.clone();
+        let sources = Sources::new(store, &options, &budgets, move || closer.free_descriptors());
+        let (requests, bytes) = (budgets.downloads, budgets.download_bytes);
+        let write_throughs = Arc::new_cyclic(|write_throughs: &Weak<WriteThroughs>| {
+            let write_throughs = write_throughs.clone();
+            let supply = Supply {
+                local: local.clone(),
+                downloads: Queue::new(Limits { requests, bytes, sources: sources.all().len() }),
+                sources,
+                tree_decoders: Semaphore::new(budgets.tree_decoders),
+                listings: options.listings,
+                reuse: Mutex::default(),
+                on_entry: Box::new(move |route, info| {
+                    write_throughs.upgrade().inspect(|it| it.queue(route, info));
+                }),
+            };
+            let paths = Paths::new(supply.into(), budgets.bundle_bytes);
+            WriteThroughs::new(paths.into(), stats.clone(), options.secret_key.clone())
         });
-        let fetcher =
-            Fetcher::new(local.clone(), resolver.clone(), scheduler, stats.clone(), &options);
-        Ok(Self {
-            options: Arc::new(options),
-            local,
-            resolver,
-            fetcher,
-            stats,
-            bundle: Arc::new(BundleSlot::new(budgets.bundle_bytes)),
-            reached: Arc::default(),
-            outputs: Arc::default(),
-            beside_infos: Beside::Nothing,
-        })
+        let (paths, outputs, bundle) =
+            (write_throughs.paths.clone(), Arc::default(), Arc::default());
+        Ok(Self { options: options.into(), local, paths, write_throughs, outputs, bundle, stats })
     }
 
     /// The options that it was opened with.
@@ -86,12 +95,12 @@ impl Cache {
 
     /// The sources of its store, in the order in which they were configured.
     pub fn sources(&self) -> Vec<Arc<dyn Source>> {
-        self.resolver.all()
+        self.paths.sources().all().iter().map(|it| it.source.clone()).collect()
     }
 
     /// The entry, if it is open already. This counts as a use by a program. Never waits.
     pub fn peek(&self, path: &StorePath, nar_hash: Option<NarHash>) -> Option<Arc<Entry>> {
-        self.local.peek(path, nar_hash).inspect(|_| self.local.note_use(path.hash()))
+        self.local.peek(path, nar_hash).inspect(|_| self.local.note_demand(path.hash(), true))
     }
 
     /// The entry of a path: from memory, from the folder, or from the first source that delivers.
@@ -101,7 +110,25 @@ impl Cache {
 
     /// The same, with more said of what is wanted. Callers who want one path share one fetch.
     pub async fn fetch(&self, wanted: Wanted) -> Result<Arc<Entry>, FetchError> {
-        self.fetcher.fetch(wanted).await
+        let by = Requester::demand(&self.stats, !wanted.in_background);
+        self.answer(&wanted, self.paths.entry(&wanted, &by)).await
+    }
+
+    fn waiter(&self) -> Requester {
+        Requester::demand(&self.stats, true)
+    }
+
+    /// Counts the wait for a demand, and reports its failure.
+    async fn answer<T>(
+        &self,
+        wanted: &Wanted,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, FetchError> {
+        let _wait = (!wanted.in_background).then(|| self.stats.begin(Activity::Wait));
+        work.await.map_err(|failure| match wanted.nar_hash {
+            Some(_) => self.stats.report(&wanted.path, self.paths.of_a_build_in_use(failure)),
+            None => self.stats.report(&wanted.path, failure),
+        })
     }
 
     /// What it has done and is doing. Blocks.
@@ -111,14 +138,17 @@ impl Cache {
 
     /// The same, but `cache_bytes` is 0. Never waits.
     pub fn activity(&self) -> Status {
-        let sources = self.resolver.statuses();
-        Status {
-            cache_limit: self.options.size_limit,
-            bytes_downloaded: sources.iter().map(|source| source.bytes_downloaded).sum::<u64>()
-                + self.bundle.meter.get(),
-            sources,
-            ..self.stats.snapshot()
+        let (mut status, sources) = (self.stats.snapshot(), self.paths.sources().all());
+        status.cache_limit = self.options.size_limit;
+        status.sources = sources.iter().map(|source| source.status()).collect();
+        status.bytes_received = status.bytes_downloaded;
+        if !self.stats.is_of_a_job() {
+            let metered = status.sources.iter().map(|source| source.bytes_downloaded);
+            status.bytes_downloaded = metered.sum::<u64>() + self.paths.bundles.meter.get();
+            let unmetered = sources.iter().map(|it| it.source.unmetered_bytes());
+            status.bytes_received = status.bytes_downloaded + unmetered.sum::<u64>();
         }
+        status
     }
 
     /// Notes that a program has waited for a path. `cause` gives the names of the program and of
@@ -135,25 +165,26 @@ impl Cache {
     /// Asks each source for a path that cannot exist, and notes its health. Until it has answered,
     /// it does not count as healthy.
     pub fn recheck_sources(&self) {
-        self.resolver.recheck_sources();
+        self.paths.sources().recheck();
     }
 
     /// Whether any source is healthy, or answers within `limit`. Offline, none need be.
     pub async fn can_fetch(&self, limit: Duration) -> bool {
-        self.resolver.is_offline()
-            || tokio::time::timeout(limit, self.resolver.has_working_source()).await == Ok(true)
+        let sources = self.paths.sources();
+        sources.is_offline()
+            || tokio::time::timeout(limit, sources.has_working_one()).await == Ok(true)
     }
 
     /// Tidies up after crashes and a lowered bound, finishes the write-throughs of earlier
     /// processes, and then follows what other processes do to the folder. For long-lived users to
     /// spawn; it takes no CPU while nothing happens.
     pub async fn look_after_folder(self) {
-        tokio::join!(self.fetcher.resume_write_throughs(), self.local.look_after());
+        tokio::join!(self.write_throughs.resume(), self.local.look_after());
     }
 
     /// For a process that is about to end: finishes writing through, and removes unfinished downloads.
     pub async fn close(&self) {
-        self.fetcher.close().await;
+        tokio::join!(self.write_throughs.close(), self.paths.checks.close());
         self.local.close().await;
     }
 }

@@ -1,99 +1,88 @@
 //! Looking into a path without its NAR.
 
-use std::sync::Arc;
+use narfs_types::{NarHash, StorePath};
 
-use narfs_nar::NodeKind;
-use narfs_types::{NarHash, StorePath, StorePathHash};
-
-use crate::failure::Cause;
-use crate::local::Found;
-use crate::policy::prediction::holds_code;
-use crate::resolver::Beside;
-use crate::{Cache, Entry, FetchError, TreeDigest, View, Wanted};
+use crate::failure::{Cause, Failure};
+use crate::paths::{Shown, stored_tree};
+use crate::queue::Requester;
+use crate::{Cache, Entry, FetchError, Question, TreeDigest, View, Wanted};
 
 impl Cache {
     /// The entry of a path, or else the bundle's view of it, or its listing if that spares a download.
     pub async fn look_up(&self, wanted: Wanted) -> Result<View, FetchError> {
-        let (is_waited_for, path) = (!wanted.in_background, wanted.path.clone());
-        if is_waited_for {
-            self.note_reached([path.clone()]);
-        }
-        let view = match self.look_in_bundle(&wanted).await {
-            Some(view) => view,
-            None => match self.fetcher.look_up(wanted).await {
-                Ok(view) => view,
-                Err(error) => return Err(self.doubt_absence(&path, error).await),
-            },
+        let by = Requester::demand(&self.stats, !wanted.in_background);
+        let tree = async {
+            match self.paths.tree(&wanted, &by).await {
+                Err(Failure::Absent) if self.may_be_left_out_of_a_bundle(&wanted.path).await => {
+                    Err(Cause::NotInBundle.into())
+                }
+                tree => tree,
+            }
         };
-        if is_waited_for {
-            self.count_listing(&view);
-        }
-        Ok(view)
+        let view = self.answer(&wanted, tree).await?;
+        Ok(if wanted.in_background { view } else { self.note_lookup(view) })
+    }
+
+    /// Offline, a bundle says nothing of a path unless its job found that path absent.
+    async fn may_be_left_out_of_a_bundle(&self, path: &StorePath) -> bool {
+        let bundles = &self.paths.bundles;
+        self.paths.sources().is_offline()
+            && bundles.are_in_use()
+            && !bundles.have_as_absent(path).await
     }
 
     /// What [`look_up`](Self::look_up) gives a program, if that is open already. Never waits.
     pub fn look_up_now(&self, wanted: &Wanted) -> Option<View> {
-        let listing = || {
-            let listing = self.local.peek_listing(wanted.path.hash())?;
-            // A bundle outranks a listing.
-            (!self.bundle.is_in_use() && wanted.is_described_by(&listing.info)).then_some(listing)
-        };
-        let entry = self.peek(&wanted.path, wanted.nar_hash);
-        let view = entry.map(View::Entry).or_else(|| listing().map(View::Listing))?;
-        Some(self.note_lookup(view))
+        self.if_it_answers(wanted, self.local.peek_tree(wanted.path.hash())?)
     }
 
-    /// The same, if the folder has it or the bundle has unpacked it. Blocks.
+    /// The same, if the folder has it. Blocks.
     pub fn look_up_stored(&self, wanted: &Wanted) -> Option<View> {
-        let hash = wanted.path.hash();
-        let view = match self.local.find_without_repair(wanted) {
-            Found::Usable(entry) => {
-                self.local.note_use(hash);
-                View::Entry(entry)
-            }
-            Found::Nothing(refusals) if refusals.is_empty() => self.stored_tree(hash)?,
-            _ => return None,
-        };
-        wanted.is_described_by(view.info()).then(|| self.note_lookup(view))
+        let with_listing = !self.paths.bundles.are_in_use();
+        let stored =
+            || self.if_it_answers(wanted, stored_tree(&self.paths.supply, wanted, with_listing)?);
+        self.look_up_now(wanted).or_else(stored)
     }
 
-    /// Blocks.
-    fn stored_tree(&self, hash: StorePathHash) -> Option<View> {
-        if self.bundle.is_in_use() {
-            return self.bundle.peek()?.peek(hash).map(View::Bundled);
-        }
-        let read = || (!self.fetcher.is_expected(hash)).then(|| self.local.find_listing(hash))?;
-        self.local.peek_listing(hash).or_else(read).map(View::Listing)
+    fn if_it_answers(&self, wanted: &Wanted, view: View) -> Option<View> {
+        (wanted.is_described_by(view.info()) && !view.is_too_old()).then(|| self.note_lookup(view))
     }
 
     fn note_lookup(&self, view: View) -> View {
-        self.note_reached([view.info().path.clone()]);
-        self.count_listing(&view);
-        view
-    }
-
-    fn count_listing(&self, view: &View) {
-        if let View::Listing(listing) = view {
-            self.stats.note_listing(listing.info.path.hash(), listing.download_size);
+        match &view {
+            View::Entry(entry) => self.local.note_demand(entry.info().path.hash(), true),
+            View::Listing(it) => self.stats.note_listing(view.info().path.hash(), it.download_size),
+            View::Bundled(_) => {}
         }
+        view
     }
 
     /// Whatever is open of one build of a path. Never waits.
     pub fn peek_view(&self, path: &StorePath, nar_hash: NarHash) -> Option<View> {
-        let unverified = || self.peek_unverified(path).filter(|it| it.info().nar_hash == nar_hash);
-        self.peek(path, Some(nar_hash)).map(View::Entry).or_else(unverified)
+        let view = self.peek_any_view(path).filter(|view| view.info().nar_hash == nar_hash)?;
+        if let View::Entry(_) = view {
+            self.local.note_demand(path.hash(), true);
+        }
+        Some(view)
     }
 
     /// The same, for whichever build is open.
     pub fn peek_any_view(&self, path: &StorePath) -> Option<View> {
-        self.local.peek(path, None).map(View::Entry).or_else(|| self.peek_unverified(path))
+        self.local.peek_tree(path.hash()).filter(|view| view.info().path == *path)
     }
 
-    fn peek_unverified(&self, path: &StorePath) -> Option<View> {
-        let bundled = self.bundle.peek().and_then(|bundle| bundle.peek(path.hash()));
-        bundled
-            .map(View::Bundled)
-            .or_else(|| self.local.peek_listing(path.hash()).map(View::Listing))
+    /// A view that answers a question about a node of what was shown. If that may change, the view
+    /// may be of another build, and the path may be absent after all.
+    #[doc(hidden)]
+    pub async fn view_for(
+        &self,
+        shown: &Shown<'_>,
+        node: u32,
+        question: &Question,
+    ) -> Result<View, FetchError> {
+        let by = self.waiter();
+        self.answer(&shown.path.clone().into(), self.paths.view_for(shown, node, question, &by))
+            .await
     }
 
     /// Whether an entry has the tree that was shown before it arrived. Blocks.
@@ -110,56 +99,5 @@ impl Cache {
     /// Logs and returns the error for a path whose tree was not [confirmed](Self::confirm).
     pub fn report_false_tree(&self, path: &StorePath, shown: &TreeDigest) -> FetchError {
         self.stats.report(path, Cause::FalseListing(shown.source.clone()).into())
-    }
-
-    /// Asks the sources, all at once, about paths that a program is likely to look into.
-    pub fn expect_lookups(&self, paths: &[StorePath]) {
-        let (cache, mut paths) = (self.clone(), paths.to_vec());
-        self.note_reached(paths.clone());
-        tokio::spawn(async move {
-            if let Some(bundle) = cache.bundle.get().await {
-                paths.retain(|path| bundle.info(path.hash()).is_none());
-            }
-            cache.fetcher.ask_ahead(paths.iter(), Beside::Tree);
-        });
-    }
-
-    /// Says that a program is reading a file from its start, so that what that file names as its
-    /// interpreter and libraries is fetched in the background. Needs a tokio runtime, and never waits.
-    pub fn note_first_read(&self, entry: &Arc<Entry>, node: u32) {
-        self.stats.note_read(entry.info().path.hash());
-        let may_be_code = entry.index().node(node).is_some_and(|node| {
-            matches!(node.kind, NodeKind::File { executable: true, .. })
-                || node.name.windows(3).any(|part| part == b".so")
-        });
-        // A bundle has what its job needs, and the sources are to be left alone.
-        if may_be_code
-            && self.bundle.peek().is_none_or(|it| it.info(entry.info().path.hash()).is_none())
-        {
-            self.fetcher.follow_needs(entry, node);
-        }
-    }
-
-    /// Says that a program has found or been led to this absolute name. Fetches nothing by itself.
-    pub fn note_name(&self, name: &str) {
-        if let Some(path) = StorePath::holding(name).filter(|_| holds_code(name)) {
-            let inside = name.strip_prefix(&format!("{path}/")).unwrap_or_default();
-            self.fetcher.expect_program_at(path.hash(), inside);
-        }
-    }
-
-    /// Whether the folder has an entry or a listing under the path's hash. Blocks.
-    pub fn knows(&self, path: &StorePath) -> bool {
-        self.contains(path) || self.local.has_listing(path.hash())
-    }
-
-    /// Whether any source is so far that [`expect_lookups`](Self::expect_lookups) pays.
-    pub fn looks_ahead(&self) -> bool {
-        self.resolver.looks_ahead()
-    }
-
-    /// A handle that asks for trees beside infos, for a client that goes on to look into the paths.
-    pub fn with_trees_ahead(&self) -> Self {
-        Self { beside_infos: Beside::Tree, ..self.clone() }
     }
 }

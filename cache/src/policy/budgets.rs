@@ -5,6 +5,8 @@ const OTHER_DESCRIPTORS: u64 = 32;
 const MAX_DOWNLOADS: u64 = 64;
 const MAX_QUERIES: u64 = 64;
 const MAX_OPEN_ENTRIES: u64 = 512;
+/// About what it takes to unpack the largest listing.
+const LARGE_TREE_DECODER: u64 = 64 << 20;
 
 /// What each part of the cache may use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -13,14 +15,18 @@ pub struct Budgets {
     pub downloads: usize,
     /// The memory for their buffers, their decoders and the trees that they build.
     pub download_bytes: u64,
-    /// The queries that one source may be sent at once.
+    /// The queries that may be under way at once.
     pub queries: usize,
     /// The entries that are kept open.
     pub open_entries: usize,
-    /// The memory for the trees of those entries.
+    /// The memory for the trees of entries, listings and bundled paths.
     pub tree_bytes: u64,
-    /// The memory for side files that were fetched ahead of need.
-    pub side_file_bytes: u64,
+    /// The memory for the listings that are on their way.
+    pub listing_bytes: u64,
+    /// How many trees of listings and bundles may be unpacked at once.
+    pub tree_decoders: usize,
+    /// The memory for each of two tables of infos: those from sources, and those from the folder.
+    pub info_bytes: u64,
     /// The memory for the unpacked parts of a bundle.
     pub bundle_bytes: u64,
 }
@@ -32,11 +38,13 @@ impl Budgets {
         Self {
             // A download takes its file and a socket, or three pipes to ssh.
             downloads: share(10, MAX_DOWNLOADS),
-            download_bytes: memory / 32 * 23,
+            download_bytes: memory / 32 * 20,
             queries: share(8, MAX_QUERIES),
             open_entries: share(3, MAX_OPEN_ENTRIES),
-            tree_bytes: memory / 32 * 3,
-            side_file_bytes: memory / 16,
+            tree_bytes: memory / 8,
+            listing_bytes: memory / 16,
+            tree_decoders: if memory < 4 * LARGE_TREE_DECODER { 1 } else { 2 },
+            info_bytes: memory / 32,
             bundle_bytes: memory / 8,
         }
     }
@@ -52,7 +60,7 @@ mod tests {
         for _ in 0..10_000 {
             let (memory, descriptors) = (rng.u64(..1 << 40), rng.u64(64..5000));
             let budgets = Budgets::new(memory, descriptors);
-            let for_trees = budgets.tree_bytes + budgets.side_file_bytes;
+            let for_trees = budgets.tree_bytes + budgets.listing_bytes + 2 * budgets.info_bytes;
             assert!(budgets.download_bytes + for_trees + budgets.bundle_bytes <= memory);
             let with_slow_ones = budgets.downloads * 3 / 2;
             let taken = 3 * with_slow_ones + budgets.queries + budgets.open_entries;

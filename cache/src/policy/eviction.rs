@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 /// A path is in use for at least this long after a program last asked for it.
-const MIN_GRACE: Duration = Duration::from_secs(5);
+pub const MIN_GRACE: Duration = Duration::from_secs(5);
 pub const MAX_GRACE: Duration = Duration::from_secs(600);
 /// The clocks of machines that share a folder may differ by this much.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
@@ -11,13 +11,18 @@ const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 /// How much speaks for keeping an entry. Lower ranks are evicted first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
+    /// It was fetched on a guess, and nobody has asked for it.
+    Guessed,
     /// No mount's kernel holds it.
     Unused,
     /// Some mount's kernel holds it, so a program may be using it unseen.
     Held,
     /// It is held, and was needed again after an eviction.
     Refetched,
-    /// A program is reading it. It goes only if the disk is full.
+    /// This process is filling the folder with it. It goes only if all such paths do not fit.
+    Reserved,
+    /// A program is reading it, or another process has reserved it.
+    /// It goes only if the disk is full.
     InUse,
     /// It never goes.
     Pinned,

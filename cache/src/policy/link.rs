@@ -41,16 +41,6 @@ impl Link {
         self.round_trip() >= Duration::from_millis(15)
     }
 
-    /// Whether it takes so long that it is worth many small requests on a guess.
-    pub fn is_known_very_far(self) -> bool {
-        self.round_trip() >= Duration::from_millis(50)
-    }
-
-    /// Whether its bandwidth is known, and not just assumed.
-    pub fn has_measured_rate(self) -> bool {
-        self.bytes_per_second.is_some()
-    }
-
     /// The round trip, or zero until it is measured.
     pub fn round_trip(self) -> Duration {
         self.round_trip.unwrap_or_default()

@@ -18,7 +18,10 @@ const MAX_MISSES: u32 = 3;
 /// A source that has had a listing may lack them only for its older paths.
 const MAX_MISSES_AFTER_A_HIT: u32 = 8;
 const WITHOUT_LISTINGS: Backoff = Backoff::new(Duration::from_secs(60), Duration::from_secs(3600));
-const SHORTEST_WAIT: Duration = Duration::from_millis(400);
+/// A CDN takes about this long for any file that its edge lacks, a NAR too.
+const SHORTEST_WAIT: Duration = Duration::from_secs(1);
+/// After this long, a source is asked again whether it still has what it has listed.
+pub const MAX_AGE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// How far the unsigned listings of a binary cache are believed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,6 +50,8 @@ pub enum Question {
     Entries,
     /// The contents of this file.
     Contents,
+    /// These bytes of this file.
+    Bytes(std::ops::Range<u64>),
 }
 
 impl Listings {
@@ -65,7 +70,7 @@ impl Listings {
             matches!(tree.node(node).map(|node| node.kind), Some(NodeKind::Directory { .. }))
         };
         match (self, question) {
-            (Self::Off, _) | (_, Question::Contents) => false,
+            (Self::Off, _) | (_, Question::Contents | Question::Bytes(_)) => false,
             // JSON cannot spell such a name, so its absence there says nothing.
             (_, Question::Name(name)) if str::from_utf8(name).is_err() => false,
             (Self::Trust, _) => true,
@@ -95,22 +100,20 @@ impl FromStr for Listings {
     }
 }
 
-/// How long after its narinfo a listing is waited for, where the NAR takes `download` bytes.
-pub fn longest_wait(link: Link, download: u64) -> Duration {
-    2 * link.round_trip() + SHORTEST_WAIT.max(link.time_for(download) / 2)
-}
-
 /// Whether one source has had useful listings lately.
 #[derive(Debug, Clone, Copy)]
 pub struct ListingRecord {
     has_had_one: bool,
     misses_in_a_row: u32,
     pause: Cooldown,
+    /// How long after their narinfos they have come lately.
+    delay: Duration,
 }
 
 impl Default for ListingRecord {
     fn default() -> Self {
-        Self { has_had_one: false, misses_in_a_row: 0, pause: Cooldown::new(WITHOUT_LISTINGS) }
+        let pause = Cooldown::new(WITHOUT_LISTINGS);
+        Self { has_had_one: false, misses_in_a_row: 0, pause, delay: Duration::ZERO }
     }
 }
 
@@ -119,10 +122,22 @@ impl ListingRecord {
         !self.pause.is_active(now)
     }
 
+    /// How long after its narinfo to wait for a listing: as long as the `download` that it may save
+    /// would take, and not at all if listings have been later than that.
+    pub fn patience(&self, link: Link, download: u64) -> Duration {
+        let saving = 2 * link.round_trip() + SHORTEST_WAIT.max(link.time_for(download));
+        if self.delay < saving { saving } else { Duration::ZERO }
+    }
+
+    /// Notes how long after its narinfo a listing came, or failed to.
+    pub fn note_delay(&mut self, delay: Duration) {
+        self.delay = (self.delay * 3 + delay) / 4;
+    }
+
     /// Notes whether a path that the source has came with a listing.
     pub fn note(&mut self, had_one: bool, now: Instant) {
         if had_one {
-            *self = Self { has_had_one: true, ..Self::default() };
+            *self = Self { has_had_one: true, delay: self.delay, ..Self::default() };
             return;
         }
         self.misses_in_a_row = self.misses_in_a_row.saturating_add(1);
@@ -170,6 +185,18 @@ mod tests {
             let answers = [Listings::Off, Listings::Probe, Listings::Trust]
                 .map(|mode| mode.may_answer(&tree, node, &question));
             assert_eq!(answers, [false, probe, trust], "{node}: {question:?}");
+        }
+    }
+
+    #[test]
+    fn late_listings_are_waited_for_only_where_the_download_would_take_longer() {
+        let (mut record, link) = (ListingRecord::default(), Link::default());
+        let is_waited_for = |record: &ListingRecord| {
+            [100 << 10, 100 << 20].map(|download| !record.patience(link, download).is_zero())
+        };
+        for (millis, expected) in [(500, [true, true]), (3000, [false, true]), (0, [true, true])] {
+            (0..20).for_each(|_| record.note_delay(Duration::from_millis(millis)));
+            assert_eq!(is_waited_for(&record), expected, "{millis} ms");
         }
     }
 

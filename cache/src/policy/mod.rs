@@ -6,7 +6,4 @@ pub mod eviction;
 pub mod link;
 pub mod listings;
 pub mod pace;
-pub mod prediction;
-pub mod read_ahead;
 pub mod reuse;
-pub mod updates;

@@ -1,7 +1,6 @@
 //! What a job touched, in order, so that the next run can fetch it ahead of need.
 
 mod recorder;
-mod runs;
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -12,14 +11,15 @@ use std::{fs, io};
 use narfs_types::{ParseError, StorePath, text};
 
 pub use recorder::Recorder;
-use runs::Runs;
+
+use crate::runs::Runs;
 
 const HEADER: &str = "narfs-profile";
 const VERSION: u64 = 1;
 /// Reads are recorded as the numbers of the NAR's pieces of this length.
 const PIECE_LEN: u64 = 256 << 10;
 /// A note names the same reads more exactly, in pages of this length.
-const PAGE_LEN: u64 = 4096;
+pub const PAGE_LEN: u64 = 4096;
 const PAGES_NOTE: &str = "pages=";
 const PROBED_NOTE: &str = "probed=";
 const ABSENT_NOTE: &str = "absent=";
@@ -104,7 +104,8 @@ impl Profile {
     }
 
     /// The path of this number, and the bytes of its NAR that were read.
-    pub(crate) fn reads_of(&self, number: usize) -> (&StorePath, Vec<Range<u64>>) {
+    #[doc(hidden)]
+    pub fn reads_of(&self, number: usize) -> (&StorePath, Vec<Range<u64>>) {
         let (path, bytes) = &self.paths[number];
         (path, bytes.iter().collect())
     }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use narfs_types::StorePath;
 use parking_lot::Mutex;
 
-use super::runs::Runs;
 use super::{ABSENT_NOTE, HEADER, PAGE_LEN, PAGES_NOTE, PIECE_LEN, PROBED_NOTE, Profile, VERSION};
+use crate::runs::Runs;
 
 /// The last line is written anew as it grows, so it is kept short.
 const MAX_RUNS_IN_A_LINE: usize = 16;

@@ -1,25 +1,27 @@
 //! What each path has cost, and who caused that.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use narfs_store_client::Meter;
 use narfs_types::StorePath;
 
-use super::FetchRecord;
+use super::{FetchRecord, Status};
 
 const SHOWN: usize = 10;
-/// When there are this many records, all but the costliest are dropped.
+/// When there are this many records, the cheaper half is dropped.
 const MAX_RECORDS: usize = 4096;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Costs(HashMap<StorePath, Cost>);
 
-#[derive(Default)]
-struct Cost {
-    /// The bytes of transfers that have ended.
-    bytes: u64,
-    running: Vec<(u64, Meter)>,
+#[derive(Clone, Default)]
+pub struct Cost {
+    pub bytes: u64,
+    /// Those of them that were asked for on a guess.
+    pub guessed_bytes: u64,
+    pub is_read: bool,
+    pub is_counted_as_fetched: bool,
     waited: Duration,
     /// The bytes that earlier waits account for.
     accounted: u64,
@@ -27,38 +29,28 @@ struct Cost {
     cause: Option<(u64, String, String)>,
 }
 
-impl Cost {
-    fn total(&self) -> u64 {
-        self.bytes + self.running.iter().map(|(_, meter)| meter.get()).sum::<u64>()
-    }
-}
-
 impl Costs {
-    pub fn begin_transfer(&mut self, path: &StorePath, id: u64, received: Meter) {
+    pub fn of(&mut self, path: &StorePath) -> &mut Cost {
         if self.0.len() >= MAX_RECORDS {
-            let least = self.costliest().last().map_or(0, |record| record.bytes);
-            self.0.retain(|_, cost| cost.total() > least || !cost.running.is_empty());
+            let mut all = Vec::from_iter(self.0.drain());
+            all.sort_by_key(|(_, cost)| Reverse(cost.bytes));
+            self.0.extend(all.into_iter().take(MAX_RECORDS / 2));
         }
-        self.0.entry(path.clone()).or_default().running.push((id, received));
+        self.0.entry(path.clone()).or_default()
     }
 
-    pub fn end_transfer(&mut self, path: &StorePath, id: u64) {
-        if let Some(cost) = self.0.get_mut(path) {
-            let ended = cost.running.extract_if(.., |(running, _)| *running == id);
-            cost.bytes += ended.map(|(_, meter)| meter.get()).sum::<u64>();
-        }
-    }
-
-    /// `cause` gives the program and the file, and is called only if this wait brought the most.
+    /// `under_way` are the bytes of transfers that have not ended. `cause` gives the program and
+    /// the file, and is called only if this wait brought the most.
     pub fn note_wait(
         &mut self,
         path: &StorePath,
         time: Duration,
+        under_way: u64,
         cause: impl FnOnce() -> (String, String),
     ) {
-        let Some(cost) = self.0.get_mut(path) else { return };
-        let total = cost.total();
-        let brought = total - std::mem::replace(&mut cost.accounted, total);
+        let cost = self.of(path);
+        let total = cost.bytes + under_way;
+        let brought = total.saturating_sub(std::mem::replace(&mut cost.accounted, total));
         cost.waited += time;
         if brought > cost.cause.as_ref().map_or(0, |(most, ..)| *most) {
             let (program, file) = cause();
@@ -66,19 +58,18 @@ impl Costs {
         }
     }
 
-    pub fn bytes_of(&self, path: &StorePath) -> u64 {
-        self.0.get(path).map_or(0, Cost::total)
-    }
-
-    pub fn costliest(&self) -> Vec<FetchRecord> {
-        let mut all = Vec::from_iter(self.0.iter().map(|(path, cost)| (cost.total(), path, cost)));
-        all.sort_by_key(|&(bytes, path, _)| (std::cmp::Reverse(bytes), path));
-        let record = |(bytes, path, cost): (u64, &StorePath, &Cost)| {
-            let (program, file) =
-                cost.cause.clone().map(|(_, program, file)| (program, file)).unzip();
-            let waiting_seconds = cost.waited.as_secs_f64();
-            FetchRecord { path: path.clone(), bytes, waiting_seconds, program, file }
-        };
-        all.into_iter().take_while(|(bytes, ..)| *bytes > 0).take(SHOWN).map(record).collect()
+    pub fn fill_in(self, status: &mut Status) {
+        let mut all = Vec::from_iter(self.0.into_iter().filter(|(_, cost)| cost.bytes > 0));
+        for (_, cost) in &all {
+            status.bytes_guessed += cost.guessed_bytes;
+            status.bytes_guessed_unread += if cost.is_read { 0 } else { cost.guessed_bytes };
+        }
+        all.sort_by(|(a, a_cost), (b, b_cost)| (b_cost.bytes, a).cmp(&(a_cost.bytes, b)));
+        for (path, Cost { bytes, waited, cause, .. }) in all.into_iter().take(SHOWN) {
+            let (program, file) = cause.map(|(_, program, file)| (program, file)).unzip();
+            let waiting_seconds = waited.as_secs_f64();
+            let record = FetchRecord { path, bytes, waiting_seconds, program, file };
+            status.costliest_fetches.push(record);
+        }
     }
 }

@@ -12,15 +12,17 @@ pub struct Status {
     pub paths_fetched: u64,
     /// The bytes of NARs, indexes and listings that crossed the link, compressed where they were.
     pub bytes_downloaded: u64,
+    /// Those, and the bytes of every other answer, such as narinfos and error pages.
+    pub bytes_received: u64,
     /// The paths that were looked into by their listing, and have not been fetched since.
     pub downloads_saved_by_listings: u64,
     /// The bytes that those downloads would have taken.
     pub bytes_saved_by_listings: u64,
     /// The bytes that were not downloaded, since an earlier build in the cache gave them.
     pub bytes_saved_by_reuse: u64,
-    /// The bytes of the paths that were fetched on a guess of what a program needs.
+    /// The bytes of NARs, indexes and frames that were fetched ahead of need.
     pub bytes_guessed: u64,
-    /// The bytes of those of them of which no program has read a file.
+    /// Those of them that belong to paths of which no program has read a file.
     pub bytes_guessed_unread: u64,
     /// The disk space that the entries take.
     pub cache_bytes: u64,
@@ -64,7 +66,7 @@ pub struct DownloadStatus {
 pub struct SourceStatus {
     /// Its name.
     pub name: String,
-    /// False from a failure until its next good answer.
+    /// False from a failure that concerns more than one path until its next good answer.
     pub healthy: bool,
     /// The requests to it that failed, or whose answer was refused.
     pub errors: u64,

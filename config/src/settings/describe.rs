@@ -41,6 +41,7 @@ impl Settings {
             Some(listings) => row("listings", &listings.value.name(), &listings.origin),
             None => row("listings", &"as each source allows", &Origin::Default),
         }
+        row("prefetch", &self.prefetch.value.name(), &self.prefetch.origin);
         row("package-index", &redact(&self.package_index.value), &self.package_index.origin);
         row("offline", &self.offline.value, &self.offline.origin);
         row("timeout", &humantime::format_duration(self.timeout.value), &self.timeout.origin);

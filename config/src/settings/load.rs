@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use narfs_cache::CacheOptions;
+use narfs_cache::{CacheOptions, Prefetch};
 use narfs_store_client::SourceOptions;
 use narfs_types::PublicKey;
 
@@ -94,6 +94,11 @@ impl Settings {
                 text.parse().map_err(ConfigError::new)
             })?
             .or(from_file!(file.listings)),
+            prefetch: given(("--prefetch", flags.prefetch), "NARFS_PREFETCH", |text| {
+                text.parse().map_err(ConfigError::new)
+            })?
+            .or(from_file!(file.prefetch))
+            .unwrap_or(default(Prefetch::Auto)),
             package_index: given(
                 ("--package-index", flags.package_index),
                 "NARFS_PACKAGE_INDEX",

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use narfs_cache::{CacheOptions, Listings};
+use narfs_cache::{CacheOptions, Listings, Prefetch};
 use narfs_store_client::{Chain, RemoteFile, Store};
 use narfs_types::{PublicKey, SecretKey, TrustPolicy};
 
@@ -71,6 +71,7 @@ pub struct Overrides {
     pub cache_size: Option<u64>,
     pub memory: Option<u64>,
     pub listings: Option<Listings>,
+    pub prefetch: Option<Prefetch>,
     pub package_index: Option<String>,
     pub trusted_public_keys: Vec<PublicKey>,
     pub no_check_sigs: bool,
@@ -90,6 +91,7 @@ pub struct Settings {
     cache_size: Setting<u64>,
     memory: Setting<u64>,
     listings: Option<Setting<Listings>>,
+    prefetch: Setting<Prefetch>,
     package_index: Setting<String>,
     keys: Setting<Vec<PublicKey>>,
     require_sigs: Setting<bool>,
@@ -113,6 +115,7 @@ impl Settings {
         (options.size_limit, options.timeout) = (self.cache_size.value, self.timeout.value);
         options.memory_limit = self.memory.value;
         options.listings = self.listings.as_ref().map(|listings| listings.value);
+        options.prefetch = self.prefetch.value;
         options.secret_key = secret_key;
         options
     }

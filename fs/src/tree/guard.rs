@@ -15,8 +15,6 @@ use narfs_types::StorePath;
 use parking_lot::Mutex;
 
 use super::InodeTree;
-use super::interrupts::Caller;
-use super::search_path::{search_path_of, store_path_of};
 
 /// The name of the guard in the root of a mount. The root does not list it.
 pub const GUARD_DIR: &str = ".narfs-guard";
@@ -81,7 +79,7 @@ impl Guard {
 }
 
 impl InodeTree {
-    pub(super) fn guard_attributes(&self, inode: u64) -> Result<FileAttr, Errno> {
+    pub(crate) fn guard_attributes(&self, inode: u64) -> Result<FileAttr, Errno> {
         let shape = match inode {
             GUARD_INODE => Shape::Directory(0),
             _ => Shape::Executable(self.guard.program(inode)?.len() as u64),
@@ -90,13 +88,16 @@ impl InodeTree {
     }
 
     /// Whether a lookup in the guard needs a closer look. Never waits.
-    pub(super) fn is_guard_armed(&self) -> bool {
+    pub(crate) fn is_guard_armed(&self) -> bool {
         self.guard.cause(true).is_some()
     }
 
-    /// Blocks.
-    pub(super) fn look_up_in_guard(&self, caller: Caller, name: &[u8]) -> Result<FileAttr, Errno> {
-        let folders = search_path_of(caller);
+    /// `folders` is the caller's PATH. Blocks.
+    pub(crate) fn look_up_in_guard(
+        &self,
+        folders: &[String],
+        name: &[u8],
+    ) -> Result<FileAttr, Errno> {
         let searched = folders.iter().rposition(|folder| folder.ends_with(GUARD_DIR));
         let may_have_it = |folder: &String| {
             store_path_of(folder).is_some_and(|(path, inside)| {
@@ -113,8 +114,15 @@ impl InodeTree {
 
     fn surely_lacks(&self, path: &StorePath, folder: &str, name: &[u8]) -> bool {
         let names = folder.split('/').filter(|it| !it.is_empty()).map(str::as_bytes).chain([name]);
-        self.cache.peek_any_view(path).is_some_and(|view| lacks(&view, names))
+        self.cache().peek_any_view(path).is_some_and(|view| lacks(&view, names))
     }
+}
+
+/// The store path that a folder lies in, and the folder's place in it.
+fn store_path_of(folder: &str) -> Option<(StorePath, &str)> {
+    let path = StorePath::holding(folder)?;
+    let inside = folder.strip_prefix(&path.to_string())?;
+    Some((path, inside))
 }
 
 fn lacks<'a>(view: &View, names: impl Iterator<Item = &'a [u8]>) -> bool {

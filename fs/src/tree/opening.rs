@@ -3,74 +3,77 @@
 use std::sync::Arc;
 
 use fuser::{Errno, FileAttr};
-use narfs_cache::{Entry, FetchError, Question, Shape, Summary, View, Wanted};
-use narfs_types::{NarHash, StorePath};
+use narfs_cache::internal::{Shown, blocking};
+use narfs_cache::{FetchError, Question, Shape, Summary, View, Wanted};
+use narfs_prefetch::Event;
+use narfs_types::StorePath;
 
 use super::slots::{Build, Slot};
-use super::waits::file_name;
-use super::{InodeTree, OpenNode};
+use super::{InodeTree, OpenNode, ROOT};
 
 impl InodeTree {
     /// Finds a name in the root from memory, and returns the attributes that the kernel is about to
     /// be told. `None` means that [`enter_stored`](Self::enter_stored) has to.
-    pub(super) fn enter_now(&self, path: &StorePath) -> Option<FileAttr> {
+    pub fn enter_now(&self, path: &StorePath) -> Option<FileAttr> {
         if self.options.overlaid_by.is_some() {
             return None;
         }
-        self.enter_view(self.cache.look_up_now(&self.wanted_by_name(path))?)
+        self.enter_at_hand(self.cache().look_up_now(&self.wanted_by_name(path))?)
     }
 
     /// The same, from the disk. `None` means that [`enter`](Self::enter) has to. Blocks.
-    pub(super) fn enter_stored(&self, path: &StorePath) -> Option<Result<FileAttr, Errno>> {
+    pub fn enter_stored(&self, path: &StorePath) -> Option<Result<FileAttr, Errno>> {
         if self.is_overlaid(path.base_name().as_ref()) {
             return Some(Err(Errno::ENOENT));
         }
-        self.enter_view(self.cache.look_up_stored(&self.wanted_by_name(path))?).map(Ok)
+        self.enter_at_hand(self.cache().look_up_stored(&self.wanted_by_name(path))?).map(Ok)
     }
 
     /// `None` if the view has yet to be checked or recorded.
-    fn enter_view(&self, view: View) -> Option<FileAttr> {
-        if !view.answers(0, &Question::Attributes) {
-            return None;
-        }
-        let slot = self.slot_of(&view).ok()?;
-        let needs_admitting = match view {
-            View::Entry(_) => slot.unconfirmed_tree().is_some() || !self.is_recorded(&slot, 0..0),
-            _ => self.options.recorder.is_some(),
-        };
-        (!needs_admitting && !slot.is_refuted()).then(|| self.tell_kernel_of(&slot))
+    fn enter_at_hand(&self, view: View) -> Option<FileAttr> {
+        let tells = view.answers(0, &Question::Attributes);
+        let slot = tells.then(|| self.slot_of(&view))?.ok()?;
+        let is_ready = slot.takes(&view, 0, &Question::Attributes) && self.is_recorded(&slot, 0..0);
+        is_ready.then(|| {
+            self.job.report(Event::Reached(vec![slot.build.path.clone()]));
+            self.tell_kernel_of(&slot)
+        })
     }
 
-    /// The same, from the bundle or the sources.
-    pub(super) async fn enter(self: &Arc<Self>, path: StorePath) -> Result<FileAttr, Errno> {
+    /// The same, from wherever the cache finds it.
+    pub async fn enter(&self, path: StorePath) -> Result<FileAttr, Errno> {
         if let Some(outputs) = &self.options.build_outputs {
             // Overlayfs looks below each name that Nix makes, and an error here would fail the build.
             let output = outputs.join(path.base_name());
-            let was_made = self.blocking(move |_| output.symlink_metadata().is_ok()).await?;
-            if self.cache.is_left_to_a_build(&path, was_made).await {
+            let was_made = blocking(move || output.symlink_metadata().is_ok()).await;
+            if self.cache().is_left_to_a_build(&path, was_made).await {
                 return Err(Errno::ENOENT);
             }
         }
-        let view = match self.cache.look_up(self.wanted_by_name(&path)).await {
-            Ok(view) if view.answers(0, &Question::Attributes) => view,
-            Ok(view) => View::Entry(self.entry_of(&path, view.info().nar_hash).await?),
-            Err(error @ FetchError::NotFound(_)) => {
-                self.guard.note_absence(&error);
-                self.record(move |recorder| recorder.miss(&path)).await?;
-                return Err(Errno::ENOENT);
-            }
-            // Programs take ENOENT as final and carry on without the file,
-            // so a path that may well exist has to fail loudly.
-            Err(error @ FetchError::Failed { .. }) => return Err(self.fail(error)),
+        self.job.report(Event::Reached(vec![path.clone()]));
+        let view = match self.view_of_root(&path).await {
+            Ok(view) => view,
+            Err(error) => return Err(self.errno_for(&path, error).await),
         };
         let slot = self.slot_of(&view)?;
         self.admit(&slot, &view).await?;
         Ok(self.tell_kernel_of(&slot))
     }
 
-    /// While the kernel holds one build of a path, its name keeps meaning that build.
+    async fn view_of_root(&self, path: &StorePath) -> Result<View, FetchError> {
+        let wanted = self.wanted_by_name(path);
+        let (may_change, view) = (wanted.nar_hash.is_none(), self.cache().look_up(wanted).await?);
+        if view.answers(0, &Question::Attributes) && !view.is_in_doubt(0, &Question::Attributes) {
+            return Ok(view);
+        }
+        let (nar_hash, unverified) = (view.info().nar_hash, view.unverified_tree());
+        let shown = Shown { path, nar_hash, unverified, may_change };
+        self.cache().view_for(&shown, 0, &Question::Attributes).await
+    }
+
+    /// While the kernel holds a build of a path that has been read, its name keeps meaning that build.
     fn wanted_by_name(&self, path: &StorePath) -> Wanted {
-        in_part(path.clone(), self.slots.held(path).map(|slot| slot.build.nar_hash))
+        Wanted::in_part(path, self.slots.bound(path).map(|slot| slot.build.nar_hash))
     }
 
     fn slot_of(&self, view: &View) -> Result<Arc<Slot>, Errno> {
@@ -86,109 +89,136 @@ impl InodeTree {
         self.attributes(slot.first_inode, slot.build.root)
     }
 
-    /// The node, if that takes no wait.
-    pub(super) fn peek(
-        &self,
-        slot: &Arc<Slot>,
-        number: u32,
-        question: &Question,
-    ) -> Option<OpenNode> {
-        let view = self.cache.peek_view(&slot.build.path, slot.build.nar_hash)?;
-        let is_ready = match view {
-            View::Entry(_) => slot.unconfirmed_tree().is_none() && self.is_recorded(slot, 0..0),
-            _ => slot.takes(&view, number, question),
-        };
-        is_ready.then(|| OpenNode { slot: slot.clone(), view, number })
-    }
-
-    pub(super) async fn open(
-        self: &Arc<Self>,
-        slot: Arc<Slot>,
-        number: u32,
-        question: &Question,
-    ) -> Result<OpenNode, Errno> {
-        let Build { path, nar_hash, .. } = &slot.build;
-        self.refuse_if_refuted(&slot)?;
-        let mut view = None;
-        if slot.unconfirmed_tree().is_some() {
-            let found = self.cache.look_up(in_part(path.clone(), Some(*nar_hash))).await;
-            view = Some(found.map_err(|error| self.fail(error))?);
+    /// The slot that answers for an inode now, and the node's number there.
+    pub(super) fn locate(&self, inode: u64) -> Result<(Arc<Slot>, u32), Errno> {
+        let (mut slot, mut number) = self.slots.locate(inode).ok_or(Errno::ESTALE)?;
+        while let Some((successor, forwarded)) = slot.binding.forward(number) {
+            // The kernel takes this as a sign to look the name up again.
+            (slot, number) = (successor, forwarded.ok_or(Errno::ESTALE)?);
         }
-        let view = match view {
-            Some(view @ View::Entry(_)) => view,
-            Some(view) if slot.takes(&view, number, question) => view,
-            unfit => {
-                if let (Some(view), Question::Name(name)) = (unfit, question) {
-                    let file = file_name(view.tree().index(), number, Some(name));
-                    self.cache.note_name(&format!("{path}{file}"));
-                }
-                View::Entry(self.entry_of(path, *nar_hash).await?)
-            }
+        self.hold(&slot);
+        Ok((slot, number))
+    }
+
+    /// An inode's node, if what is open of its path answers the question. Never waits.
+    pub fn open_now(&self, inode: u64, question: &Question) -> Result<Option<OpenNode>, Errno> {
+        let (slot, number) = self.locate(inode)?;
+        let view = self.cache().peek_view(&slot.build.path, slot.build.nar_hash);
+        let is_ready = |view: &View| {
+            slot.takes(view, number, question)
+                && (view.unverified_tree().is_some() || self.is_recorded(&slot, 0..0))
         };
-        self.admit(&slot, &view).await?;
-        Ok(OpenNode { slot, view, number })
+        Ok(view.filter(is_ready).map(|view| OpenNode { slot, view, number }))
     }
 
-    /// The entry of a slot's path, for bytes that its view lacks.
-    pub(super) async fn open_entry(
-        self: &Arc<Self>,
-        slot: &Arc<Slot>,
-    ) -> Result<Arc<Entry>, Errno> {
-        let entry = self.entry_of(&slot.build.path, slot.build.nar_hash).await?;
-        self.admit(slot, &View::Entry(entry.clone())).await.map(|()| entry)
+    /// The same, after a fetch if need be.
+    pub async fn open(&self, inode: u64, question: &Question) -> Result<OpenNode, Errno> {
+        loop {
+            let (slot, number) = self.locate(inode)?;
+            let Build { path, nar_hash, .. } = &slot.build;
+            self.refuse_if_refuted(&slot)?;
+            self.report_wait(&slot, number, question);
+            let (unverified, may_change) = (slot.unconfirmed_tree(), !slot.binding.is_bound());
+            let shown = Shown { path, nar_hash: *nar_hash, unverified, may_change };
+            let view = match self.cache().view_for(&shown, number, question).await {
+                Ok(view) => view,
+                Err(error) => return Err(self.errno_in(&slot, error).await),
+            };
+            if view.info().nar_hash != *nar_hash {
+                self.supersede(&slot, view).await?;
+                continue;
+            }
+            self.admit(&slot, &view).await?;
+            if slot.binding.forward(number).is_none() {
+                return Ok(OpenNode { slot, view, number });
+            }
+        }
     }
 
-    async fn entry_of(&self, path: &StorePath, nar_hash: NarHash) -> Result<Arc<Entry>, Errno> {
-        self.cache
-            .fetch(in_part(path.clone(), Some(nar_hash)))
-            .await
-            .map_err(|error| self.fail(error))
+    fn report_wait(&self, slot: &Slot, number: u32, question: &Question) {
+        let Some(view) = self.cache().peek_any_view(&slot.build.path) else { return };
+        let node = match question {
+            Question::Name(name) => view.tree().index().find(number, name),
+            _ => Some(number),
+        };
+        if let Some(node) = node.filter(|_| !slot.takes(&view, number, question)) {
+            self.job.report(Event::Waiting { view, node });
+        }
+    }
+
+    async fn supersede(&self, old: &Arc<Slot>, view: View) -> Result<(), Errno> {
+        let (new, own) = (self.slot_of(&view)?, old.clone());
+        self.admit(&new, &view).await?;
+        let stale = blocking(move || {
+            let index = view.tree().index();
+            let has_same_numbers =
+                own.build.unverified.as_ref().is_some_and(|it| it.describes(index));
+            own.binding.supersede(new, own.build.root, index, has_same_numbers)
+        });
+        let in_old = |(directory, name)| (old.first_inode + u64::from(directory), name);
+        self.root.drop_kernel_entries(stale.await.into_iter().map(in_old).collect());
+        Ok(())
     }
 
     /// Checks an entry against the tree that its slot was made from, and records the use.
-    async fn admit(self: &Arc<Self>, slot: &Arc<Slot>, view: &View) -> Result<(), Errno> {
+    async fn admit(&self, slot: &Arc<Slot>, view: &View) -> Result<(), Errno> {
         let path = slot.build.path.clone();
         self.refuse_if_refuted(slot)?;
         let View::Entry(entry) = view else {
-            return self.record(move |recorder| recorder.probe(&path)).await;
+            self.record(move |recorder| recorder.probe(&path)).await;
+            return Ok(());
         };
         if let Some(shown) = slot.unconfirmed_tree().cloned() {
-            let entry = entry.clone();
-            if self.blocking(move |tree| tree.cache.confirm(&shown, &entry)).await? {
-                slot.confirm();
-            } else {
+            let (cache, entry) = (self.cache().clone(), entry.clone());
+            if !blocking(move || cache.confirm(&shown, &entry)).await {
                 self.slots.refute(slot);
-                self.root.drop_kernel_entry(path.base_name());
+                self.root.drop_kernel_entries(vec![(ROOT, path.base_name().into())]);
                 return self.refuse_if_refuted(slot);
             }
+            slot.confirm();
         }
-        if self.is_recorded(slot, 0..0) {
-            return Ok(());
+        if !self.is_recorded(slot, 0..0) {
+            self.record(move |recorder| recorder.touch(&path, 0..0)).await;
         }
-        self.record(move |recorder| recorder.touch(&path, 0..0)).await
+        Ok(())
     }
 
-    /// The errno for a path that may well exist. One that has an inode was there once, and so is
-    /// never absent.
-    pub(super) fn fail(&self, error: FetchError) -> Errno {
-        self.guard.note_failure(&error);
-        Errno::EIO
+    /// The errno is chosen here alone.
+    async fn errno_for(&self, path: &StorePath, error: FetchError) -> Errno {
+        match error {
+            FetchError::NotFound(_) => {
+                self.guard.note_absence(&error);
+                let path = path.clone();
+                self.record(move |recorder| recorder.miss(&path)).await;
+                Errno::ENOENT
+            }
+            // Programs take ENOENT as final and carry on without the file,
+            // so a path that may well exist has to fail loudly.
+            FetchError::Failed { .. } => {
+                self.guard.note_failure(&error);
+                Errno::EIO
+            }
+        }
+    }
+
+    /// The same, for a path of which the kernel has inodes.
+    pub(super) async fn errno_in(&self, slot: &Slot, error: FetchError) -> Errno {
+        let path = &slot.build.path;
+        if let FetchError::NotFound(_) = error {
+            self.root.drop_kernel_entries(vec![(ROOT, path.base_name().into())]);
+        }
+        let errno = self.errno_for(path, error).await;
+        // An earlier worker has forwarded this slot, and the name means another by now.
+        let is_stale = self.slots.bound(path).is_some_and(|it| it.first_inode > slot.first_inode);
+        if is_stale { Errno::ESTALE } else { errno }
     }
 
     fn refuse_if_refuted(&self, slot: &Slot) -> Result<(), Errno> {
-        match slot.build.unverified.as_ref().filter(|_| slot.is_refuted()) {
-            Some(shown) => Err(self.fail(self.cache.report_false_tree(&slot.build.path, shown))),
-            None => Ok(()),
-        }
-    }
-}
-
-impl Slot {
-    /// Whether an unverified view is the one that gave this slot its numbers, and may answer.
-    fn takes(&self, view: &View, number: u32, question: &Question) -> bool {
-        !self.is_refuted()
-            && view.unverified_tree() == self.build.unverified.as_deref()
-            && view.answers(number, question)
+        let Some(shown) = slot.build.unverified.as_ref().filter(|_| slot.is_refuted()) else {
+            return Ok(());
+        };
+        self.guard.note_failure(&self.cache().report_false_tree(&slot.build.path, shown));
+        Err(Errno::EIO)
     }
 }
 
@@ -211,10 +241,4 @@ impl From<&Summary> for Build {
         let (node_count, root) = (summary.node_count, summary.root);
         Self { path, nar_hash, node_count, root, unverified: None }
     }
-}
-
-fn in_part(path: StorePath, nar_hash: Option<NarHash>) -> Wanted {
-    let mut wanted = Wanted::from(path);
-    (wanted.nar_hash, wanted.in_part) = (nar_hash, true);
-    wanted
 }

@@ -1,91 +1,99 @@
-//! Filling one reply with a directory's entries.
+//! Listing a directory.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-
-use fuser::{Errno, FileAttr, Generation, ReplyDirectoryPlus};
+use fuser::{Errno, FileAttr};
+use narfs_cache::Question;
 use narfs_nar::NodeKind;
 
-use super::attributes::FOR_EVER;
 use super::{InodeTree, OpenNode};
 
 /// The offsets that `.` and `..` take.
 const DOTS: u64 = 2;
 
-/// Blocks.
-pub fn list_root(tree: &InodeTree, offset: u64, mut reply: ReplyDirectoryPlus) {
-    let slots = match tree.root_slots(offset == 0) {
-        Ok(slots) => slots,
-        Err(error) => {
+/// One entry of a directory.
+pub struct DirectoryEntry<'a> {
+    /// Its name.
+    pub name: &'a [u8],
+    /// Its attributes.
+    pub attributes: FileAttr,
+    /// The offset from which the listing goes on after it.
+    pub next_offset: u64,
+    /// Whether the kernel may keep it. If not, it has to look the name up before any use.
+    pub is_lasting: bool,
+}
+
+impl InodeTree {
+    /// Passes the root's entries from `offset` on to `add`, until that says that it is full. Blocks.
+    pub fn list_root(
+        &self,
+        offset: u64,
+        mut add: impl FnMut(DirectoryEntry<'_>) -> bool,
+    ) -> Result<(), Errno> {
+        let slots = self.root_slots(offset == 0).map_err(|error| {
             tracing::error!("cannot list the cache folder: {error}");
-            return reply.error(Errno::EIO);
+            Errno::EIO
+        })?;
+        if add_dots(&mut add, offset, [self.root_attributes(); 2]) {
+            return Ok(());
         }
-    };
-    let root = tree.root_attributes();
-    let rest = &slots[slots.partition_point(|slot| slot.first_inode + DOTS <= offset)..];
-    let _is_full = add_dots(&mut reply, offset, [root, root])
-        || rest.iter().any(|slot| {
+        for slot in &slots[slots.partition_point(|slot| slot.first_inode + DOTS <= offset)..] {
             let (name, next_offset) = (slot.build.path.base_name(), slot.first_inode + DOTS);
-            let attributes = tree.attributes(slot.first_inode, slot.build.root);
-            let is_full = add_entry(&mut reply, next_offset, name.as_bytes(), &attributes);
-            if !is_full {
-                tree.slots.count_lookup(slot);
+            let attributes = self.attributes(slot.first_inode, slot.build.root);
+            if add(DirectoryEntry {
+                name: name.as_bytes(),
+                attributes,
+                next_offset,
+                is_lasting: true,
+            }) {
+                break;
             }
-            is_full
-        });
-    reply.ok();
-    tree.root.recheck();
-}
-
-pub(super) fn list_directory(
-    tree: &InodeTree,
-    open: &OpenNode,
-    offset: u64,
-    reply: &mut ReplyDirectoryPlus,
-) -> Result<(), Errno> {
-    let directory = open.node(open.number)?;
-    let NodeKind::Directory { entries, .. } = directory.kind else { return Err(Errno::ENOTDIR) };
-    let parent = match open.number {
-        0 => tree.root_attributes(),
-        _ => tree.attributes_at(open, directory.parent)?,
-    };
-    if add_dots(reply, offset, [tree.attributes_at(open, open.number)?, parent]) {
-        return Ok(());
-    }
-    let first = entries.start;
-    for number in entries.skip(offset.saturating_sub(DOTS) as usize) {
-        let next_offset = u64::from(number - first) + DOTS + 1;
-        if add_entry(
-            reply,
-            next_offset,
-            open.node(number)?.name,
-            &tree.attributes_at(open, number)?,
-        ) {
-            break;
+            self.slots.count_lookup(slot);
         }
+        Ok(())
     }
-    Ok(())
+
+    /// The same for any other directory, which is the answer to [`Question::Entries`].
+    pub fn list(
+        &self,
+        open: &OpenNode,
+        offset: u64,
+        mut add: impl FnMut(DirectoryEntry<'_>) -> bool,
+    ) -> Result<(), Errno> {
+        let directory = open.node(open.number)?;
+        let NodeKind::Directory { entries, .. } = directory.kind else {
+            return Err(Errno::ENOTDIR);
+        };
+        let parent = match open.number {
+            0 => self.root_attributes(),
+            _ => self.attributes_at(open, directory.parent)?,
+        };
+        if add_dots(&mut add, offset, [self.attributes_at(open, open.number)?, parent]) {
+            return Ok(());
+        }
+        let (first, is_bound) = (entries.start, open.slot.binding.is_bound());
+        for number in entries.skip(offset.saturating_sub(DOTS) as usize) {
+            let entry = DirectoryEntry {
+                name: open.node(number)?.name,
+                attributes: self.attributes_at(open, number)?,
+                next_offset: u64::from(number - first) + DOTS + 1,
+                is_lasting: is_bound || !open.view.is_in_doubt(number, &Question::Attributes),
+            };
+            if add(entry) {
+                break;
+            }
+        }
+        Ok(())
+    }
 }
 
-/// Says whether the reply is full.
-fn add_dots(reply: &mut ReplyDirectoryPlus, offset: u64, [own, parent]: [FileAttr; 2]) -> bool {
-    (offset < 1 && add_entry(reply, 1, b".", &own))
-        || (offset < DOTS && add_entry(reply, DOTS, b"..", &parent))
-}
-
-/// Says whether the reply is full.
-fn add_entry(
-    reply: &mut ReplyDirectoryPlus,
-    next_offset: u64,
-    name: &[u8],
-    attributes: &FileAttr,
+/// Says whether the listing is full.
+fn add_dots(
+    add: &mut impl FnMut(DirectoryEntry<'_>) -> bool,
+    offset: u64,
+    [own, parent]: [FileAttr; 2],
 ) -> bool {
-    reply.add(
-        attributes.ino,
-        next_offset,
-        OsStr::from_bytes(name),
-        &FOR_EVER,
-        attributes,
-        Generation(0),
-    )
+    let mut dot = |name, attributes, next_offset| {
+        offset < next_offset
+            && add(DirectoryEntry { name, attributes, next_offset, is_lasting: true })
+    };
+    dot(b".", own, 1) || dot(b"..", parent, DOTS)
 }

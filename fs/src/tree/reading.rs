@@ -1,100 +1,106 @@
-//! Answering a read: from memory, else from the disk, else from the bundle, else after a fetch.
+//! Answering a read: from memory, else from the disk, else after a fetch.
 
-use std::cell::RefCell;
 use std::ops::Range;
-use std::sync::Arc;
 
-use fuser::{Errno, ReplyData};
-use narfs_cache::{Entry, View};
-use narfs_nar::NodeKind;
-use tokio::runtime::Handle;
+use bytes::Bytes;
+use fuser::Errno;
+use narfs_cache::Question;
+use narfs_prefetch::Event;
 
-use super::interrupts::Caller;
-use super::waits::file_name;
 use super::{InodeTree, OpenNode};
 
-thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-
+/// A request for bytes of a file.
+#[derive(Debug, Clone)]
 pub struct Read {
-    open: OpenNode,
-    /// The bytes of the NAR that are asked for.
-    range: Range<u64>,
-    /// The bytes of the NAR that the whole file takes.
-    file: Range<u64>,
+    /// The file.
+    pub inode: u64,
+    /// The bytes, which may reach beyond its end.
+    pub bytes: Range<u64>,
+    /// Whether the kernel has opened the file in order to run it.
+    pub is_exec: bool,
+    /// Whether it is the kernel's read-ahead. If that fails, no program hears of it: the kernel asks
+    /// again for each page that one needs.
+    pub is_read_ahead: bool,
 }
 
-impl Read {
-    pub(super) fn new(open: OpenNode, offset: u64, len: u32) -> Result<Self, Errno> {
-        let NodeKind::File { offset: start, size, .. } = open.node(open.number)?.kind else {
-            return Err(Errno::EINVAL);
+impl InodeTree {
+    /// Passes the bytes to `take` if they are in memory, or with `may_block` if they are on the disk.
+    /// Says whether it did. If not, [`read`](Self::read) has to.
+    pub fn read_at_hand(
+        &self,
+        read: &Read,
+        may_block: bool,
+        take: impl FnOnce(&[u8]),
+    ) -> Result<bool, Errno> {
+        let Some(open) = self.open_now(read.inode, &Question::Bytes(read.bytes.clone()))? else {
+            return if self.declines(read)? { Err(Errno::EAGAIN) } else { Ok(false) };
         };
-        let range = start + offset.min(size)..start + offset.saturating_add(len.into()).min(size);
-        Ok(Self { open, range, file: start..start + size })
-    }
-
-    /// Never waits.
-    pub fn answer(self, tree: &Arc<InodeTree>, runtime: &Handle, caller: Caller, reply: ReplyData) {
-        if let (View::Entry(entry), true) = (&self.open.view, self.range.start == self.file.start) {
-            let _entered = runtime.enter();
-            tree.cache.note_first_read(entry, self.open.number);
+        let range = open.view.place_of(open.number, read.bytes.clone()).ok_or(Errno::EINVAL)?;
+        if !may_block {
+            self.report_first_read(&open, read);
         }
-        let is_recorded = tree.is_recorded(&self.open.slot, self.range.clone());
-        let unanswered =
-            if is_recorded { self.try_answer(tree, Entry::read_now, reply) } else { Some(reply) };
-        let Some(reply) = unanswered else { return };
-        let tree = tree.clone();
-        runtime.spawn_blocking(move || {
-            if let Some(recorder) = &tree.options.recorder {
-                recorder.touch(&self.open.slot.build.path, self.range.clone());
-            }
-            if let Some(reply) = self.try_answer(&tree, Entry::read_stored, reply) {
-                tokio::spawn(self.answer_after_wait(tree, caller, reply));
+        match self.job.recorder().filter(|_| !self.is_recorded(&open.slot, range.clone())) {
+            Some(recorder) if may_block => recorder.touch(&open.slot.build.path, range.clone()),
+            Some(_) => return Ok(false),
+            None => {}
+        }
+        let mut is_taken = false;
+        self.cache().read_at_hand(&open.view, range, may_block, |bytes| {
+            is_taken = open.slot.binding.bind();
+            if is_taken {
+                take(bytes);
             }
         });
+        Ok(is_taken)
     }
 
-    /// Gives the reply back if there are no bytes for it. `read` is the way to read an entry.
-    fn try_answer(
-        &self,
-        tree: &InodeTree,
-        read: impl for<'a> Fn(&Entry, Range<u64>, &'a mut Vec<u8>) -> Option<&'a [u8]>,
-        reply: ReplyData,
-    ) -> Option<ReplyData> {
-        let answer = |bytes: Option<&[u8]>| {
-            let Some(bytes) = bytes else { return Some(reply) };
-            reply.data(bytes);
-            None
+    /// Whether to refuse read-ahead, since it would take a whole download where the pages that a
+    /// program needs may be at hand. No bytes are refused twice, should a kernel ask for them again
+    /// in the same way.
+    fn declines(&self, read: &Read) -> Result<bool, Errno> {
+        let (slot, number) = self.locate(read.inode)?;
+        let view = self.cache().peek_view(&slot.build.path, slot.build.nar_hash);
+        let view = view.filter(|view| read.is_read_ahead && view.has_part_of(number));
+        let Some(view) =
+            view.filter(|view| !view.answers(number, &Question::Bytes(read.bytes.clone())))
+        else {
+            return Ok(false);
         };
-        match &self.open.view {
-            View::Entry(entry) => {
-                BUFFER.with_borrow_mut(|buffer| answer(read(entry, self.range.clone(), buffer)))
+        let range = view.place_of(number, read.bytes.clone()).unwrap_or_default();
+        Ok(slot.declined.lock().insert(range.clone()) == [range])
+    }
+
+    /// The bytes, after a fetch if need be, and the node that they are of.
+    pub async fn read(&self, read: &Read) -> Result<(Bytes, OpenNode), Errno> {
+        let mut question = Question::Bytes(read.bytes.clone());
+        loop {
+            let open = self.open(read.inode, &question).await?;
+            let OpenNode { slot, view, number } = &open;
+            let range = view.place_of(*number, read.bytes.clone()).ok_or(Errno::EINVAL)?;
+            let (path, recorded) = (slot.build.path.clone(), range.clone());
+            self.record(move |recorder| recorder.touch(&path, recorded)).await;
+            // The demand goes out before any guess that follows from it.
+            let report = async {
+                self.report_first_read(&open, read);
+                self.job.report(Event::Miss {
+                    view: view.clone(),
+                    node: *number,
+                    range: range.clone(),
+                });
+            };
+            match tokio::join!(biased; self.cache().read_view(view, range.clone()), report).0 {
+                Ok(Some(bytes)) if slot.binding.bind() => return Ok((bytes, open)),
+                Ok(Some(_)) => {}
+                Ok(None) => question = Question::Contents,
+                Err(error) => return Err(self.errno_in(slot, error).await),
             }
-            view => answer(tree.cache.read_bundled_now(view.info(), self.range.clone()).as_deref()),
         }
     }
 
-    async fn answer_after_wait(self, tree: Arc<InodeTree>, caller: Caller, reply: ReplyData) {
-        let Self { open: OpenNode { slot, view, number }, range, file } = self;
-        let read = async {
-            // A whole entry that is damaged is fetched again, since a bundle never outranks it.
-            let is_whole = matches!(&view, View::Entry(entry) if !entry.summary().is_partial());
-            if !is_whole
-                && let Some(bytes) = tree.cache.read_bundled(view.info(), range.clone()).await
-            {
-                return Ok(bytes);
-            }
-            let entry = match &view {
-                View::Entry(entry) => entry.clone(),
-                _ => tree.open_entry(&slot).await?,
-            };
-            tree.cache.read_in_file(&entry, range, file).await.map_err(|error| tree.fail(error))
-        };
-        let wait = tree.begin_wait(Some(&slot.build.path));
-        let read = caller.waits_for(read).await;
-        wait.end(caller, || file_name(view.tree().index(), number, None));
-        match read {
-            Ok(bytes) => reply.data(&bytes),
-            Err(errno) => reply.error(errno),
+    fn report_first_read(&self, open: &OpenNode, read: &Read) {
+        if read.bytes.start == 0 {
+            let (view, node) = (open.view.clone(), open.number);
+            self.job.report(Event::FirstRead { view, node, is_exec: read.is_exec });
         }
     }
 }

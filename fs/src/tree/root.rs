@@ -3,19 +3,26 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use fuser::{INodeNo, Notifier};
 use narfs_types::StorePathHash;
 use parking_lot::Mutex;
 
+use super::InodeTree;
 use super::slots::Slot;
-use super::{InodeTree, ROOT};
+
+/// The way to make the kernel forget what it has been told. No call may block.
+pub trait Kernel: Send + Sync {
+    /// Drops these names, each from its directory, and all below them.
+    fn drop_entries(&self, entries: Vec<(u64, Vec<u8>)>);
+    /// Drops its copy of the root's listing.
+    fn drop_root_listing(&self);
+}
 
 /// The root lists what is cached and trusted, in order of inode number.
 ///
 /// That number is also an entry's offset, so each comes once however the root changes meanwhile.
 #[derive(Default)]
 pub struct RootListing {
-    notifier: OnceLock<Notifier>,
+    kernel: OnceLock<Box<dyn Kernel>>,
     is_current: AtomicBool,
     snapshot: Mutex<Snapshot>,
 }
@@ -28,43 +35,40 @@ struct Snapshot {
 }
 
 impl RootListing {
-    pub fn connect(&self, notifier: Notifier) {
-        self.notifier.get_or_init(|| notifier);
-        // An earlier session may have left a listing in the kernel.
-        self.drop_kernel_copy();
-    }
-
-    pub fn invalidate(&self) {
+    fn invalidate(&self) {
         if self.is_current.swap(false, Ordering::SeqCst) {
             self.drop_kernel_copy();
         }
     }
 
-    /// To be called after each reply, which the kernel may have cached just after an invalidation.
-    pub fn recheck(&self) {
-        if !self.is_current.load(Ordering::SeqCst) {
-            self.drop_kernel_copy();
-        }
-    }
-
-    /// Makes the kernel forget a path and all below it.
-    pub fn drop_kernel_entry(&self, name: String) {
-        let Some(notifier) = self.notifier.get().cloned() else { return };
-        // This needs the root's lock, which the very lookup that we are answering may hold.
-        tokio::task::spawn_blocking(move || notifier.inval_entry(INodeNo(ROOT), name.as_ref()));
+    pub fn drop_kernel_entries(&self, entries: Vec<(u64, Vec<u8>)>) {
+        self.kernel.get().inspect(|kernel| kernel.drop_entries(entries));
         self.invalidate();
     }
 
-    /// Unlike `inval_entry`, this does not take the root's lock, which a waiting lookup holds.
     fn drop_kernel_copy(&self) {
-        if let Some(Err(error)) = self.notifier.get().map(|it| it.inval_inode(INodeNo(ROOT), 0, 0))
-        {
-            tracing::debug!("cannot drop the kernel's listing of the root: {error}");
-        }
+        self.kernel.get().inspect(|kernel| kernel.drop_root_listing());
     }
 }
 
 impl InodeTree {
+    /// Keeps the kernel's caches in line from now on.
+    pub fn connect(self: &Arc<Self>, kernel: impl Kernel + 'static) {
+        self.root.kernel.get_or_init(|| Box::new(kernel));
+        // An earlier session may have left a listing in the kernel.
+        self.root.drop_kernel_copy();
+        let tree = Arc::downgrade(self);
+        self.cache().on_change(move || _ = tree.upgrade().inspect(|tree| tree.root.invalidate()));
+    }
+
+    /// To be called after each reply to a listing of the root, which the kernel may have cached just
+    /// after an invalidation.
+    pub(crate) fn recheck_root(&self) {
+        if !self.root.is_current.load(Ordering::SeqCst) {
+            self.root.drop_kernel_copy();
+        }
+    }
+
     /// The slots to list. They are brought up to date only when a listing starts. Blocks.
     pub(super) fn root_slots(&self, is_start: bool) -> io::Result<Arc<[Arc<Slot>]>> {
         let mut snapshot = self.root.snapshot.lock();
@@ -78,11 +82,11 @@ impl InodeTree {
 
     fn take_snapshot(&self, earlier: &Snapshot) -> io::Result<Snapshot> {
         let mut judged = HashMap::new();
-        for version in self.cache.entry_versions()? {
+        for version in self.cache().entry_versions()? {
             let slot = match earlier.judged.get(&version) {
                 Some(Some(slot)) => Some(slot.clone()),
                 _ => self
-                    .cache
+                    .cache()
                     .trusted_summary(version.0)
                     .map(|it| self.slots.slot_for((&it).into()))
                     .transpose()?,
@@ -90,7 +94,7 @@ impl InodeTree {
             judged.insert(version, slot);
         }
         let in_use =
-            |slot: &Arc<Slot>| self.slots.held(&slot.build.path).unwrap_or_else(|| slot.clone());
+            |slot: &Arc<Slot>| self.slots.bound(&slot.build.path).unwrap_or_else(|| slot.clone());
         let mut slots: Vec<_> = judged.values().flatten().map(in_use).collect();
         slots.retain(|slot| {
             !slot.is_refuted() && !self.is_overlaid(slot.build.path.base_name().as_ref())

@@ -10,10 +10,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
+use narfs_cache::internal::Runs;
 use narfs_cache::{Shape, TreeDigest};
 use narfs_types::{NarHash, StorePath, StorePathHash};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
+
+use super::binding::Binding;
 
 /// The table keeps at most this many slots that the kernel has forgotten. Their numbers are never
 /// used again.
@@ -55,6 +58,12 @@ pub struct Slot {
     /// Whether this process has found that the NAR has the unverified tree.
     #[serde(skip)]
     is_confirmed: AtomicBool,
+    /// A slot of an earlier process counts as bound.
+    #[serde(skip)]
+    pub binding: Binding,
+    /// The bytes of the NAR that were refused to the kernel's read-ahead.
+    #[serde(skip)]
+    pub declined: Mutex<Runs>,
     /// The offset and the length of its line.
     #[serde(skip)]
     line: (u64, usize),
@@ -82,6 +91,7 @@ impl Slot {
 
     pub fn confirm(&self) {
         self.is_confirmed.store(true, Ordering::Relaxed);
+        self.binding.bind();
     }
 
     fn has(&self, flags: u8) -> bool {
@@ -156,18 +166,36 @@ impl Slots {
         self.0.read().find(path, Slot::is_held)
     }
 
+    /// The newest held slot of a path that keeps its build.
+    pub fn bound(&self, path: &StorePath) -> Option<Arc<Slot>> {
+        self.0.read().find(path, |slot| slot.is_held() && slot.binding.is_bound())
+    }
+
     pub fn all(&self) -> Vec<Arc<Slot>> {
         self.0.read().by_inode.values().cloned().collect()
     }
 
     pub fn slot_for(&self, build: Build) -> io::Result<Arc<Slot>> {
         let mut table = self.0.write();
-        if let Some(slot) = table.find(&build.path, |slot| slot.build.nar_hash == build.nar_hash) {
+        let fits = |slot: &Slot| {
+            slot.build.nar_hash == build.nar_hash && slot.binding.forward(0).is_none()
+        };
+        if let Some(slot) = table.find(&build.path, fits) {
             return Ok(slot);
         }
-        let (flags, lookups, is_confirmed, line) = Default::default();
+        let (flags, lookups, is_confirmed, declined, line) = Default::default();
+        let binding = build.unverified.as_ref().map(|_| Binding::provisional()).unwrap_or_default();
         let first_inode = table.next_inode();
-        let slot = table.add(Slot { flags, first_inode, build, lookups, is_confirmed, line })?;
+        let slot = table.add(Slot {
+            flags,
+            first_inode,
+            build,
+            lookups,
+            is_confirmed,
+            binding,
+            declined,
+            line,
+        })?;
         if table.by_inode.len() >= table.sweep_at {
             table.drop_forgotten()?;
         }
@@ -206,7 +234,7 @@ impl Slots {
 impl Table {
     fn find(&self, path: &StorePath, fits: impl Fn(&Slot) -> bool) -> Option<Arc<Slot>> {
         let mut slots = self.by_hash.get(&path.hash())?.iter().map(|inode| &self.by_inode[inode]);
-        slots.find(|slot| slot.build.path == *path && fits(slot)).cloned()
+        slots.rfind(|slot| slot.build.path == *path && fits(slot)).cloned()
     }
 
     fn next_inode(&self) -> u64 {

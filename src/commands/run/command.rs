@@ -39,6 +39,10 @@ impl Job {
         self
     }
 
+    pub(super) fn first_program(&self, environment: &Environment) -> &OsStr {
+        if environment.hook().is_some() { "bash".as_ref() } else { &self.words[0] }
+    }
+
     pub(super) fn command(
         self,
         environment: &Environment,

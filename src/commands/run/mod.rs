@@ -119,8 +119,10 @@ pub fn start(flags: &Flags, job: impl FnOnce(&Environment) -> Job) -> Result<()>
             let earlier_profile =
                 will_record.then(|| EarlierProfile::read(&flags.profiles)).flatten();
             let prepared = provider.enter().and_then(|store| {
+                let job = job(&environment);
+                store.expect_command(job.first_program(&environment));
                 store.check(environment.packages())?;
-                Ok((job(&environment).command(&environment, flags.pure, &store)?, store))
+                Ok((job.command(&environment, flags.pure, &store)?, store))
             });
             let (command, store) = prepared
                 .inspect_err(|_| earlier_profile.into_iter().for_each(EarlierProfile::restore))?;

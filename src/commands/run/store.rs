@@ -1,5 +1,6 @@
 //! Giving this process a lazy /nix/store.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::IsTerminal;
 use std::os::fd::AsFd;
@@ -128,6 +129,14 @@ impl Store {
     /// The folder on PATH that keeps a search from the host's programs once a fetch has failed.
     pub fn guard(&self) -> PathBuf {
         self.mount.join(GUARD_DIR)
+    }
+
+    /// Says which command is going to be searched for, so that it can be fetched meanwhile.
+    pub fn expect_command(&self, name: &OsStr) {
+        if let Some(name) = name.to_str().filter(|name| name.len() <= 255 && !name.contains('/')) {
+            // A mount of an earlier version does not know this hint.
+            let _ = Request::Command(name.into()).send::<()>(self.mount);
+        }
     }
 
     /// Fails unless every path is there and trusted.

@@ -79,7 +79,8 @@ fn summarise(store: &Store, roots: &[StorePath]) -> Result<()> {
         out,
         "narfs: fetched {}, {} downloaded; programs waited {:.2} s",
         counted(status.paths_fetched, "path"),
-        format_size(status.bytes_downloaded),
+        // A mount of an earlier version has only the second figure.
+        format_size(status.bytes_received.max(status.bytes_downloaded)),
         status.waiting_seconds
     )?;
     writeln!(out, "closure:  {}", ClosureSize { is_whole, ..closure })?;

@@ -64,7 +64,8 @@ impl Compression {
         let names =
             header.rsplit(',').map(|name| name.trim().trim_start_matches("x-").to_lowercase());
         // Some S3 servers keep the transfer's own encoding as if it were the object's.
-        let names = names.filter(|name| !matches!(name.as_str(), "" | "identity" | "aws-chunked"));
+        let is_plain = |name: &str| matches!(name, "" | "none" | "identity" | "aws-chunked");
+        let names = names.filter(|name| !is_plain(name));
         match names.map(|name| name.parse()).collect::<Result<Vec<_>, _>>()? {
             layers if layers.len() <= 2 => Ok(layers),
             _ => Err(StoreError::permanent("the answer has more than two content encodings")),

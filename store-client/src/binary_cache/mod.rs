@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::StreamExt;
 use narfs_types::{NarInfo, STORE_DIR, StorePathHash};
 use tokio::sync::Mutex;
 
@@ -49,6 +49,8 @@ pub struct BinaryCache {
     stated_priority: OnceLock<i64>,
     /// The priority to assume until `nix-cache-info` is asked for again.
     assumed_priority: Mutex<(i64, Cooldown)>,
+    /// Counts the answers that no caller's meter does.
+    unmetered: Meter,
 }
 
 impl BinaryCache {
@@ -59,6 +61,7 @@ impl BinaryCache {
             compression: (Compression::Zstd, None),
             stated_priority: OnceLock::new(),
             assumed_priority: Mutex::new((0, Cooldown::new(PRIORITY_BACKOFF))),
+            unmetered: Meter::default(),
         }
     }
 
@@ -70,7 +73,7 @@ impl BinaryCache {
     /// The narinfo under `hash`. `None` only if the cache is in order and has none.
     pub async fn narinfo(&self, hash: StorePathHash) -> Result<Option<NarInfo>, StoreError> {
         let name = format!("{hash}.narinfo");
-        match self.small_file(&name, MAX_TEXT_LEN, &Meter::default()).await? {
+        match self.small_file(&name, MAX_TEXT_LEN, &self.unmetered, None).await? {
             Fetched::Found(bytes) => {
                 let narinfo = String::from_utf8_lossy(&bytes).parse();
                 // Over HTTP, one that stops in mid-line was cut. In a folder or a bucket it is damaged.
@@ -79,9 +82,9 @@ impl BinaryCache {
                 } else {
                     StoreError::transient
                 };
-                narinfo
-                    .map(Some)
-                    .map_err(|error: narfs_types::ParseError| failure(error).context(name))
+                narinfo.map(Some).map_err(|error: narfs_types::ParseError| {
+                    failure(error).of_one_file().context(name)
+                })
             }
             Fetched::Missing if self.stated_priority.get().is_some() => Ok(None),
             // S3 says 403 for what is absent, but also for credentials that have just expired.
@@ -126,6 +129,7 @@ impl BinaryCache {
         name: &str,
         limit: usize,
         meter: &Meter,
+        memory: Option<Arc<dyn MemoryBudget>>,
     ) -> Result<Fetched<Vec<u8>>, StoreError> {
         let read = async {
             let mut body = match self.files.get(name, None).await? {
@@ -133,14 +137,17 @@ impl BinaryCache {
                 Fetched::Missing => return Ok(Fetched::Missing),
                 Fetched::Forbidden => return Ok(Fetched::Forbidden),
             };
-            let meter = meter.clone();
-            let counted = body.chunks.inspect_ok(move |chunk| meter.add(chunk.len())).boxed();
-            body.chunks = decoding::decoded(counted, body.encodings, limit as u64, None);
+            let counted = meter.counting(body.chunks);
+            body.chunks = decoding::decoded(counted, body.encodings, limit as u64, memory.clone());
             if !body.has_length {
                 body.chunks = resume::as_cut(body.chunks);
             }
             let mut bytes = Vec::new();
             while let Some(chunk) = body.chunks.next().await.transpose()? {
+                if let Some(memory) = &memory {
+                    // The vector grows by doubling.
+                    memory.reserve(2 * chunk.len() as u64).await;
+                }
                 bytes.extend_from_slice(&chunk);
                 if bytes.len() > limit {
                     return Err(StoreError::damage(format_args!(
@@ -155,7 +162,7 @@ impl BinaryCache {
 
     /// The priority, or `None` for a place that nothing has been written to yet.
     async fn read_cache_info(&self) -> Result<Option<i64>, StoreError> {
-        let text = match self.small_file(CACHE_INFO, MAX_TEXT_LEN, &Meter::default()).await? {
+        let text = match self.small_file(CACHE_INFO, MAX_TEXT_LEN, &self.unmetered, None).await? {
             Fetched::Found(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
             Fetched::Missing if self.files.is_writable() => return Ok(None),
             Fetched::Missing => {
@@ -205,6 +212,10 @@ impl Source for BinaryCache {
         self.decoded_nar(offer, meter, Some(memory)).await
     }
 
+    fn unmetered_bytes(&self) -> u64 {
+        self.unmetered.get() + self.files.discarded_bytes()
+    }
+
     fn is_trusted(&self) -> bool {
         self.options.trusted.unwrap_or(false)
     }
@@ -251,20 +262,30 @@ impl FileAccess for BinaryCache {
         limit: usize,
         meter: &Meter,
     ) -> Result<Option<Bytes>, StoreError> {
-        Ok(match self.small_file(name, limit, meter).await? {
-            Fetched::Found(bytes) => Some(bytes.into()),
-            Fetched::Missing | Fetched::Forbidden => None,
-        })
+        Ok(self.small_file(name, limit, meter, None).await?.found().map(Bytes::from))
+    }
+
+    async fn side_file_within(
+        &self,
+        name: &str,
+        limit: usize,
+        meter: &Meter,
+        memory: Arc<dyn MemoryBudget>,
+    ) -> Result<Option<Bytes>, StoreError> {
+        Ok(self.small_file(name, limit, meter, Some(memory)).await?.found().map(Bytes::from))
     }
 
     async fn range(&self, name: &str, range: Range<u64>) -> Result<Option<NarStream>, StoreError> {
         let body = resume::open(&*self.files, name, Some(range.clone())).await?;
-        if !body.is_range || !body.encodings.is_empty() {
-            return Ok(None);
-        } else if body.offset != range.start {
+        let is_plain_range = body.is_range && body.encodings.is_empty();
+        if is_plain_range && body.offset == range.start {
+            return Ok(Some(body.chunks));
+        }
+        drop(self.unmetered.counting(body.chunks));
+        if is_plain_range {
             return Err(StoreError::transient("the server sent the wrong range"));
         }
-        Ok(Some(body.chunks))
+        Ok(None)
     }
 
     fn has_secure_link(&self) -> bool {

@@ -48,8 +48,7 @@ pub fn resuming(
 
 impl Expected {
     fn decode(&mut self, mut body: Body) -> Body {
-        let meter = self.meter.clone();
-        body.chunks = body.chunks.inspect_ok(move |chunk| meter.add(chunk.len())).boxed();
+        body.chunks = self.meter.counting(body.chunks);
         if !body.encodings.is_empty() {
             // The memory that the first decoder took is there for the next.
             let chunks =
@@ -112,6 +111,7 @@ impl Download {
         let mut body = open(&*self.files, &self.name, Some(self.delivered..u64::MAX)).await?;
         // A range of a file that is stored encoded cannot be decoded.
         if body.offset > 0 && !body.encodings.is_empty() {
+            drop(self.expected.meter.counting(body.chunks));
             body = open(&*self.files, &self.name, None).await?;
         }
         (self.body, self.resumed_at) = (self.expected.decode(body), Some(self.delivered));

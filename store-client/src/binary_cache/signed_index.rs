@@ -7,6 +7,7 @@
 
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use narfs_nar::{Index, IndexBuilder};
@@ -14,7 +15,7 @@ use narfs_types::{Hash, HashAlgo, NarInfo, PathInfo, SecretKey, Signature};
 
 use super::frame_table::invalid;
 use super::{BinaryCache, Compression, FrameTable};
-use crate::{FileAccess, Meter, NarStream, StoreError};
+use crate::{FileAccess, MemoryBudget, Meter, NarStream, StoreError};
 
 /// Opens the file, and the signed text. A narinfo's signed text opens with `1;`.
 const MAGIC: &str = "narfs-index-1";
@@ -73,9 +74,21 @@ impl SignedIndex {
         narinfo: &NarInfo,
         meter: &Meter,
     ) -> Result<Self, StoreError> {
-        let url = Self::url_in(narinfo)
-            .ok_or_else(|| StoreError::permanent("the narinfo names no index"))?;
-        let file = files.side_file(url, MAX_FILE_LEN, meter).await?;
+        Self::of_answer(files.side_file(required_url(narinfo)?, MAX_FILE_LEN, meter).await?)
+    }
+
+    /// The same, within a budget for memory.
+    pub async fn fetch_within(
+        files: &dyn FileAccess,
+        narinfo: &NarInfo,
+        meter: &Meter,
+        memory: Arc<dyn MemoryBudget>,
+    ) -> Result<Self, StoreError> {
+        let url = required_url(narinfo)?;
+        Self::of_answer(files.side_file_within(url, MAX_FILE_LEN, meter, memory).await?)
+    }
+
+    fn of_answer(file: Option<Bytes>) -> Result<Self, StoreError> {
         Self::parse(file.ok_or_else(|| StoreError::permanent("the index is missing"))?)
     }
 
@@ -139,6 +152,10 @@ impl SignedIndex {
     pub fn url_in(narinfo: &NarInfo) -> Option<&str> {
         narinfo.extra.get(URL_KEY).map(String::as_str)
     }
+}
+
+fn required_url(narinfo: &NarInfo) -> Result<&str, StoreError> {
+    SignedIndex::url_in(narinfo).ok_or_else(|| StoreError::permanent("the narinfo names no index"))
 }
 
 impl BinaryCache {

@@ -1,6 +1,5 @@
 use std::ops::Range;
 use std::path::PathBuf;
-use std::pin::pin;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -9,13 +8,12 @@ use reqwest::header::{
     ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_RANGE, ETAG, HeaderName, IF_MODIFIED_SINCE,
     IF_NONE_MATCH, LAST_MODIFIED, LOCATION, RANGE, RETRY_AFTER,
 };
-use reqwest::{Method, RequestBuilder, Response, Url};
+use reqwest::{Response, Url};
 
 use super::http_client::Clients;
 use super::logins::Logins;
-use super::spare_connections::{QUICK_FIRST_ANSWER, SpareConnections};
 use super::{Body, Fetched, Files, Netrc, is_secure, network_error, watched, within};
-use crate::{BinaryCache, Compression, SourceOptions, StoreError, Validators};
+use crate::{BinaryCache, Compression, Meter, SourceOptions, StoreError, Validators};
 
 const MAX_REDIRECTS: usize = 10;
 
@@ -54,7 +52,7 @@ struct Http {
     timeout: Duration,
     /// Whether its narinfos count without a signature.
     is_trusted: bool,
-    spares: SpareConnections,
+    discarded: Meter,
 }
 
 impl BinaryCache {
@@ -77,7 +75,7 @@ impl BinaryCache {
                 clients,
                 timeout: options.timeout,
                 is_trusted: options.trusted == Some(true),
-                spares: Default::default(),
+                discarded: Meter::default(),
             },
             options,
         )
@@ -85,56 +83,22 @@ impl BinaryCache {
 }
 
 impl Http {
-    async fn request(&self, url: &Url, method: Method) -> Result<RequestBuilder, StoreError> {
-        if !matches!(url.scheme(), "http" | "https") {
-            return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
-        }
-        let mut request =
-            self.clients.get(url.scheme() == "https").await?.request(method, url.clone());
-        if let Some((user, password)) = self.logins.for_url(url) {
-            request = request.basic_auth(user, Some(password));
-        }
-        Ok(request)
-    }
-
     async fn send(
         &self,
         url: &Url,
         headers: &[(HeaderName, String)],
     ) -> Result<Response, StoreError> {
-        let mut request = self.request(url, Method::GET).await?;
+        if !matches!(url.scheme(), "http" | "https") {
+            return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
+        }
+        let mut request = self.clients.get(url.scheme() == "https").await?.get(url.clone());
+        if let Some((user, password)) = self.logins.for_url(url) {
+            request = request.basic_auth(user, Some(password));
+        }
         for (name, value) in headers {
             request = request.header(name, value);
         }
-        self.spares.wait_for_one().await;
-        let mut answer = pin!(within(self.timeout, request.send()));
-        // Many requests follow the first narinfo, so only that one may open spare connections.
-        if !url.path().ends_with(".narinfo") || !self.spares.is_first_narinfo() {
-            return answer.await?.map_err(network_error);
-        }
-        if let Ok(answer) = tokio::time::timeout(QUICK_FIRST_ANSWER, &mut answer).await {
-            return answer?.map_err(network_error);
-        }
-        // Over HTTP/2 one connection is enough, and only TLS can bring that.
-        let is_plain = url.scheme() == "http";
-        if is_plain {
-            self.open_spare_connections().await;
-        }
-        let response = answer.await?.map_err(network_error)?;
-        if is_plain {
-            self.spares.note_first_answer();
-        } else if response.version() == reqwest::Version::HTTP_11 {
-            self.open_spare_connections().await;
-        }
-        Ok(response)
-    }
-
-    /// The pool keeps only connections that have carried a request, so each asks for a small file.
-    async fn open_spare_connections(&self) {
-        let Ok(url) = self.base.join("nix-cache-info") else { return };
-        let Ok(request) = self.request(&url, Method::HEAD).await else { return };
-        let copies = std::iter::from_fn(|| request.try_clone());
-        self.spares.open(copies.map(|it| it.timeout(self.timeout).send()));
+        within(self.timeout, request.send()).await?.map_err(network_error)
     }
 
     /// Sends a request, and once more if it was refused and the credentials have changed since.
@@ -183,8 +147,10 @@ impl Http {
             let location = header(&response, LOCATION).map(|location| url.join(location));
             let pause = header(&response, RETRY_AFTER).and_then(|seconds| seconds.parse().ok());
             // Only a connection whose answer was read can be used again.
-            if response.content_length().is_some_and(|len| len <= MAX_DISCARDED_LEN) {
-                let _ = within(self.timeout, response.bytes()).await;
+            if response.content_length().is_some_and(|len| len <= MAX_DISCARDED_LEN)
+                && let Ok(Ok(page)) = within(self.timeout, response.bytes()).await
+            {
+                self.discarded.add(page.len());
             }
             match (status.as_u16(), location) {
                 (301 | 302 | 303 | 307 | 308, Some(location)) => {
@@ -273,6 +239,10 @@ impl Files for Http {
                 [ETAG, LAST_MODIFIED].map(|name| header(response, name).map(str::to_owned));
         }
         Ok(Some((found, fetched.try_map(|response| self.body(response))?)))
+    }
+
+    fn discarded_bytes(&self) -> u64 {
+        self.discarded.get()
     }
 
     fn has_secure_link(&self) -> bool {

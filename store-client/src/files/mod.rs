@@ -9,7 +9,6 @@ mod logins;
 mod netrc;
 mod s3;
 mod s3_session;
-mod spare_connections;
 mod tls;
 
 use std::fs::File;
@@ -55,6 +54,11 @@ pub trait Files: Send + Sync + 'static {
 
     fn local_files(&self) -> Vec<PathBuf>;
 
+    /// The bytes of the answers that it has read and given to no caller, such as error pages.
+    fn discarded_bytes(&self) -> u64 {
+        0
+    }
+
     /// Whether nobody on the network can change its answers.
     fn has_secure_link(&self) -> bool;
 
@@ -90,6 +94,13 @@ pub enum Fetched<T> {
 }
 
 impl<T> Fetched<T> {
+    pub fn found(self) -> Option<T> {
+        match self {
+            Self::Found(found) => Some(found),
+            Self::Missing | Self::Forbidden => None,
+        }
+    }
+
     pub fn try_map<U>(
         self,
         convert: impl FnOnce(T) -> Result<U, StoreError>,

@@ -125,12 +125,10 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
         Ok(body) => Response { status: 200, body, ..Response::default() },
         Err(_) => Response::new(404, "not found"),
     };
-    // These requests only open spare connections, and come whenever the machine is slow.
-    if !(first.starts_with("HEAD") && request.target.ends_with("/nix-cache-info")) {
-        let mut state = state.lock().unwrap();
-        state.requests.push(request.clone());
-        state.interceptor.iter_mut().for_each(|intercept| intercept(&request, &mut response));
-    }
+    let mut state = state.lock().unwrap();
+    state.requests.push(request.clone());
+    state.interceptor.iter_mut().for_each(|intercept| intercept(&request, &mut response));
+    drop(state);
     let Response { mut status, mut headers, body, .. } = response;
     let mut body = &body[..];
     if let Some(range) = request.range().filter(|_| status == 200 && !response.ignores_range) {

@@ -1,0 +1,398 @@
+//! Requests and replies. What is in memory is answered on the spot; all else goes to tokio.
+//!
+//! Everything is cached for ever, and what needs no answer gets ENOSYS, after which the kernel
+//! stops asking. That is why a warm file costs no upcall. fuser's defaults give most of those.
+
+mod control;
+mod interrupts;
+mod notifier;
+mod search_path;
+mod waits;
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fuser::{
+    Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus,
+    ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, Request,
+};
+use narfs_cache::{Question, Shape};
+use narfs_sys::{REQUEST_IOCTL, STATUS_IOCTL};
+use narfs_types::StorePath;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fs::OFlags;
+use tokio::runtime::Handle;
+
+use crate::tree::attributes::{self, BLOCK_SIZE, FOR_EVER};
+use crate::tree::guard::{GUARD_DIR, GUARD_INODE};
+use crate::tree::{DirectoryEntry, InodeTree, OpenNode, ROOT, Read};
+use crate::{RequestHandler, WaitObserver};
+use control::StatusPages;
+use interrupts::Caller;
+use search_path::{report_search, search_path_of};
+use waits::Wait;
+
+/// The kernel's `__FMODE_EXEC`, which stays among the flags of a file that it has opened to run.
+const OPENED_TO_RUN: i32 = 0x20;
+const NAME_MAX: usize = 255;
+/// Reads that wait for the network each take a place, and must not crowd out the others.
+const MAX_BACKGROUND: u16 = 1024;
+/// How long to watch for the next request before going to sleep. In a virtual machine, the caller
+/// can take a good part of this just to wake.
+const SPIN: Duration = Duration::from_micros(300);
+
+/// What a session answers from. [`SessionOptions`](crate::SessionOptions) describes the fields.
+pub struct Served {
+    pub tree: Arc<InodeTree>,
+    pub status: Box<dyn Fn() -> Vec<u8> + Send + Sync>,
+    pub requests: Option<RequestHandler>,
+    pub wait_observer: Option<Arc<dyn WaitObserver>>,
+    pub status_pages: StatusPages,
+}
+
+pub struct Callbacks {
+    served: Arc<Served>,
+    tree: Arc<InodeTree>,
+    runtime: Handle,
+    /// `None` on one processor, where spinning would only keep the caller from running.
+    spin_on: Option<OwnedFd>,
+    kernel: InitFlags,
+}
+
+impl Callbacks {
+    pub fn new(served: Served, device: OwnedFd) -> Self {
+        let has_spare_processor =
+            std::thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+        Self {
+            tree: served.tree.clone(),
+            served: served.into(),
+            runtime: Handle::current(),
+            spin_on: has_spare_processor.then_some(device),
+            kernel: InitFlags::empty(),
+        }
+    }
+
+    /// Requests come in runs, and waking a sleeping thread costs several times an answer.
+    fn spin_for_next_request(&self) {
+        let Some(device) = &self.spin_on else { return };
+        let (start, at_once) = (Instant::now(), Timespec::default());
+        while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&at_once))
+            == Ok(0)
+            && start.elapsed() < SPIN
+        {
+            std::thread::yield_now();
+        }
+    }
+
+    /// Calls `answer` with the inode's node: at once if what is open of its path answers the
+    /// question, else after a fetch.
+    fn at(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        question: Question,
+        answer: impl FnOnce(&InodeTree, Result<OpenNode, Errno>) + Send + 'static,
+    ) {
+        if let Some(open) = self.tree.open_now(inode.0, &question).transpose() {
+            answer(&self.tree, open);
+            return self.spin_for_next_request();
+        }
+        let (served, caller) = (self.served.clone(), Caller(request.pid()));
+        self.runtime.spawn(async move {
+            let wait = Wait::begin(&served, served.tree.path_of(inode.0));
+            let open = caller.waits_for(served.tree.open(inode.0, &question)).await;
+            let name = if let Question::Name(name) = &question { Some(&**name) } else { None };
+            wait.end(caller, open.as_ref().ok(), name);
+            answer(&served.tree, open)
+        });
+    }
+
+    /// Neither a name that is absent here nor one that is present may be cached for long.
+    fn lookup_in_guard(&self, request: &Request, name: &OsStr, reply: ReplyEntry) {
+        if !self.tree.is_guard_armed() {
+            return reply.error(Errno::ENOENT);
+        }
+        let (tree, caller, name) = (self.tree.clone(), Caller(request.pid()), name.to_owned());
+        self.runtime.spawn_blocking(move || {
+            match tree.look_up_in_guard(&search_path_of(caller), name.as_bytes()) {
+                Ok(attributes) => reply.entry(&Duration::from_secs(1), &attributes, Generation(0)),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    /// An absent name gets an error and no cached entry, since the path may appear at any time.
+    fn lookup_in_root(&self, request: &Request, name: &OsStr, reply: ReplyEntry) {
+        let Some(Ok(path)) = name.to_str().map(StorePath::from_base_name) else {
+            return reply.error(Errno::ENOENT);
+        };
+        if let Some(attributes) = self.tree.enter_now(&path) {
+            reply_entry(reply, Ok(attributes));
+            return self.spin_for_next_request();
+        }
+        let (served, caller) = (self.served.clone(), Caller(request.pid()));
+        self.runtime.spawn_blocking(move || {
+            if let Some(found) = served.tree.enter_stored(&path) {
+                return reply_entry(reply, found);
+            }
+            let (tree, searched) = (served.tree.clone(), path.clone());
+            tokio::spawn(async move {
+                let wait = Wait::begin(&served, Some(path.clone()));
+                let found = caller.waits_for_lookup(served.tree.enter(path)).await;
+                wait.end(caller, None, None);
+                reply_entry(reply, found)
+            });
+            if tree.job.follows_searches() {
+                report_search(&tree, caller, &searched);
+            }
+        });
+    }
+
+    fn read_file(&self, caller: Caller, read: Read, reply: ReplyData) {
+        let Some(reply) = reply_at_hand(&self.tree, &read, false, reply) else {
+            return self.spin_for_next_request();
+        };
+        let served = self.served.clone();
+        self.runtime.spawn_blocking(move || {
+            let Some(reply) = reply_at_hand(&served.tree, &read, true, reply) else { return };
+            tokio::spawn(async move {
+                let wait = Wait::begin(&served, served.tree.path_of(read.inode));
+                let answer = caller.waits_for(served.tree.read(&read)).await;
+                wait.end(caller, answer.as_ref().ok().map(|(_, open)| open), None);
+                match answer {
+                    Ok((bytes, _)) => reply.data(&bytes),
+                    Err(errno) => reply.error(errno),
+                }
+            });
+        });
+        self.spin_for_next_request();
+    }
+}
+
+impl Filesystem for Callbacks {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.kernel = config.capabilities();
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_HAS_IOCTL_DIR
+            | InitFlags::FUSE_ALLOW_IDMAP
+            | InitFlags::FUSE_MAX_PAGES;
+        let accepted = config.add_capabilities(wanted & self.kernel).is_ok()
+            && config.set_max_background(MAX_BACKGROUND).is_ok()
+            && self
+                .kernel
+                .contains(InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPEN_SUPPORT);
+        accepted.then_some(()).ok_or_else(|| io::Error::other("this kernel's FUSE is too old"))
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name.len() > NAME_MAX {
+            return reply.error(Errno::ENAMETOOLONG);
+        } else if parent.0 == ROOT && name == GUARD_DIR {
+            return reply_entry(reply, self.tree.guard_attributes(GUARD_INODE));
+        } else if parent.0 == ROOT {
+            return self.lookup_in_root(request, name, reply);
+        } else if parent.0 == GUARD_INODE {
+            return self.lookup_in_guard(request, name, reply);
+        }
+        let name: Arc<[u8]> = name.as_bytes().into();
+        self.at(request, parent, Question::Name(name.clone()), move |tree, open| {
+            // Inode 0 lets the kernel remember that the name is absent.
+            let absent = || attributes::of(0, Shape::File(0), (0, 0));
+            let found = open.and_then(|open| tree.child(&open, &name));
+            reply_entry(reply, found.map(|found| found.unwrap_or_else(absent)));
+        });
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
+        self.tree.forget(inode.0, lookups);
+    }
+
+    fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let answer = |found: Result<FileAttr, Errno>| match found {
+            Ok(attributes) => reply.attr(&FOR_EVER, &attributes),
+            Err(errno) => reply.error(errno),
+        };
+        match self.tree.attributes_now(inode.0) {
+            Some(attributes) => answer(Ok(attributes)),
+            None if inode.0 >= GUARD_INODE => answer(self.tree.guard_attributes(inode.0)),
+            None => self.at(request, inode, Question::Attributes, move |tree, open| {
+                answer(open.and_then(|open| tree.attributes_of(&open, inode.0)))
+            }),
+        }
+    }
+
+    fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
+        self.at(request, inode, Question::Target, |_, open| {
+            match open.as_ref().map_err(|errno| *errno).and_then(OpenNode::target) {
+                Ok(target) => reply.data(target),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if self.kernel.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+            reply.error(Errno::ENOSYS);
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::empty());
+        }
+    }
+
+    fn read(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        OpenFlags(flags): OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        if inode.0 > GUARD_INODE {
+            return match self.tree.guard.program(inode.0) {
+                Ok(text) => {
+                    let rest = text.as_bytes().get(offset as usize..).unwrap_or_default();
+                    reply.data(&rest[..rest.len().min(size as usize)])
+                }
+                Err(errno) => reply.error(errno),
+            };
+        }
+        let is_direct = flags as u32 & OFlags::DIRECT.bits() != 0;
+        let read = Read {
+            inode: inode.0,
+            bytes: offset..offset.saturating_add(size.into()),
+            is_exec: flags & OPENED_TO_RUN != 0,
+            // The page cache asks for several pages at once only when it reads ahead.
+            is_read_ahead: !is_direct && size as usize > rustix::param::page_size(),
+        };
+        self.read_file(Caller(request.pid()), read, reply);
+    }
+
+    fn readdirplus(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        if inode.0 == ROOT {
+            let tree = self.tree.clone();
+            self.runtime.spawn_blocking(move || {
+                let listed = tree.list_root(offset, |entry| add_entry(&mut reply, entry));
+                reply_listing(reply, listed);
+                tree.recheck_root();
+            });
+        } else if inode.0 == GUARD_INODE {
+            reply.ok();
+        } else {
+            self.at(request, inode, Question::Entries, move |tree, open| {
+                let listed =
+                    open.and_then(|it| tree.list(&it, offset, |it| add_entry(&mut reply, it)));
+                reply_listing(reply, listed);
+            });
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let tree = self.tree.clone();
+        self.runtime.spawn_blocking(move || {
+            let (status, block) = (tree.cache().status(), u64::from(BLOCK_SIZE));
+            let total = status.cache_limit.max(status.cache_bytes) / block;
+            let free = total - status.cache_bytes / block;
+            reply.statfs(
+                total,
+                free,
+                free,
+                tree.inode_count(),
+                0,
+                BLOCK_SIZE,
+                NAME_MAX as u32,
+                BLOCK_SIZE,
+            );
+        });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let (served, caller) = (self.served.clone(), Caller(request.pid()));
+        match (inode.0, command, input) {
+            (ROOT, STATUS_IOCTL, &[page, ..]) => {
+                self.runtime
+                    .spawn_blocking(move || control::send_status(&served, caller.0, page, reply));
+            }
+            (ROOT, REQUEST_IOCTL, _) => {
+                self.runtime.spawn(control::answer_request(served, caller, input.to_vec(), reply));
+            }
+            _ => {
+                // `isatty`, `lsattr` and overlayfs take this as a plain no.
+                reply.error(Errno::ENOTTY);
+                self.spin_for_next_request();
+            }
+        }
+    }
+}
+
+fn reply_entry(reply: ReplyEntry, found: Result<FileAttr, Errno>) {
+    match found {
+        Ok(attributes) => reply.entry(&FOR_EVER, &attributes, Generation(0)),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+/// Gives the reply back if the bytes are not at hand.
+fn reply_at_hand(
+    tree: &InodeTree,
+    read: &Read,
+    may_block: bool,
+    reply: ReplyData,
+) -> Option<ReplyData> {
+    let mut reply = Some(reply);
+    let answer = |bytes: &[u8]| _ = reply.take().map(|reply| reply.data(bytes));
+    if let Err(errno) = tree.read_at_hand(read, may_block, answer) {
+        reply.take()?.error(errno);
+    }
+    reply
+}
+
+/// Says whether the reply is full.
+fn add_entry(reply: &mut ReplyDirectoryPlus, entry: DirectoryEntry<'_>) -> bool {
+    let DirectoryEntry { name, attributes, next_offset, is_lasting } = entry;
+    let lifetime = if is_lasting { FOR_EVER } else { Duration::ZERO };
+    reply.add(
+        attributes.ino,
+        next_offset,
+        OsStr::from_bytes(name),
+        &lifetime,
+        &attributes,
+        Generation(0),
+    )
+}
+
+fn reply_listing(reply: ReplyDirectoryPlus, listed: Result<(), Errno>) {
+    match listed {
+        Ok(()) => reply.ok(),
+        Err(errno) => reply.error(errno),
+    }
+}

@@ -1,0 +1,54 @@
+//! A path's references tend to be looked into next.
+
+use lru::LruCache;
+use narfs_cache::internal::{Evidence, Link, Need, Priority};
+use narfs_types::{PathInfo, StorePathHash};
+
+use crate::Event;
+use crate::predictor::{News, Predictor, Program, Step, guess, memory};
+
+/// A path with more references than this is a collection, of which little will be used.
+const MAX_OF_A_PACKAGE: usize = 64;
+/// Nix asks about a whole closure, one path after another.
+const MAX_FOR_NIX: usize = 1024;
+
+pub struct References {
+    /// Whether those who ask for infos go on to look into the paths.
+    has_mount: bool,
+    followed: LruCache<StorePathHash, ()>,
+}
+
+impl References {
+    pub fn new(has_mount: bool) -> Self {
+        Self { has_mount, followed: memory() }
+    }
+}
+
+impl Predictor for References {
+    fn on(&mut self, news: &News, _: Link) -> Vec<Step> {
+        match news {
+            News::Queried(info) => {
+                let needs = [Need::Info].into_iter().chain(self.has_mount.then_some(Need::Tree));
+                needs.flat_map(|need| ask_about(info, need, MAX_FOR_NIX)).collect()
+            }
+            News::Download(info) if self.has_mount => trees_of_a_package(info),
+            News::Loading(Program { view, .. }) | News::Event(Event::Miss { view, .. })
+                if view.evidence() == Evidence::SignedIndex
+                    && self.followed.put(view.info().path.hash(), ()).is_none() =>
+            {
+                trees_of_a_package(view.info())
+            }
+            _ => Vec::new(),
+        }
+    }
+}
+
+fn trees_of_a_package(info: &PathInfo) -> Vec<Step> {
+    let most = if info.references.len() <= MAX_OF_A_PACKAGE { MAX_OF_A_PACKAGE } else { 0 };
+    ask_about(info, Need::Tree, most)
+}
+
+fn ask_about(info: &PathInfo, need: Need, most: usize) -> Vec<Step> {
+    let references = info.other_references().take(most);
+    references.map(|path| guess(path, need.clone(), Priority::Speculative, 0)).collect()
+}
