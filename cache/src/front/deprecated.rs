@@ -1,6 +1,7 @@
 //! What earlier releases offered for guesses. A mount's session now makes those by itself.
 
 use std::ops::Range;
+use std::panic::UnwindSafe;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,7 +9,10 @@ use narfs_types::{PathInfo, StorePath};
 
 use super::{Need, Want};
 use crate::queue::Priority;
-use crate::{Cache, Entry, FetchError, Profile};
+use crate::{Cache, Entry, FetchError, Profile, Recorder};
+
+/// An earlier release promised this. A panic can at worst leave a profile incomplete.
+impl UnwindSafe for Recorder {}
 
 impl Cache {
     /// Replays a profile in the background.
