@@ -28,6 +28,7 @@ fn cache_over(
 ) -> Result<Cache> {
     let mut options = settings.cache_options();
     options.private_dir = private_dir;
+    narfs_sys::tune_allocator(options.memory_limit);
     Ok(Cache::open(options, store)?)
 }
 

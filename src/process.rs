@@ -45,7 +45,7 @@ pub unsafe fn prepare() {
         unsafe { narfs_sys::close_inherited_descriptors() };
     }
     LazyLock::force(&PROGRAM);
-    narfs_sys::tune_allocator();
+    narfs_sys::tune_allocator(u64::MAX);
     narfs_sys::use_built_in_name_services();
 }
 

@@ -166,13 +166,17 @@ pub unsafe fn close_inherited_descriptors() {
     }
 }
 
-/// Keeps the allocator from handing the buffers of a download back to the kernel one by one.
-pub fn tune_allocator() {
+/// Keeps the allocator from handing the buffers of a download back to the kernel one by one, as far
+/// as a limit of `memory` bytes leaves room for those that it holds on to.
+pub fn tune_allocator(memory: u64) {
+    let largest_kept = (memory / 128).clamp(128 << 10, 4 << 20) as libc::c_int;
+    #[cfg(not(target_env = "gnu"))]
+    let _ = largest_kept;
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` only sets numbers, under the allocator's own lock.
     unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, largest_kept);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 4 * largest_kept);
         libc::mallopt(libc::M_ARENA_MAX, 4);
     }
 }

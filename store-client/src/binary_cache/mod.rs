@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use narfs_types::{NarInfo, STORE_DIR, StorePathHash};
 use tokio::sync::Mutex;
 
@@ -132,30 +132,42 @@ impl BinaryCache {
         memory: Option<Arc<dyn MemoryBudget>>,
     ) -> Result<Fetched<Vec<u8>>, StoreError> {
         let read = async {
-            let mut body = match self.files.get(name, None).await? {
-                Fetched::Found(body) => body,
-                Fetched::Missing => return Ok(Fetched::Missing),
-                Fetched::Forbidden => return Ok(Fetched::Forbidden),
-            };
-            let counted = meter.counting(body.chunks);
-            body.chunks = decoding::decoded(counted, body.encodings, limit as u64, memory.clone());
-            if !body.has_length {
-                body.chunks = resume::as_cut(body.chunks);
-            }
-            let mut bytes = Vec::new();
-            while let Some(chunk) = body.chunks.next().await.transpose()? {
-                if let Some(memory) = &memory {
-                    // The vector grows by doubling.
-                    memory.reserve(2 * chunk.len() as u64).await;
+            let mut is_all_reserved = false;
+            'request: loop {
+                let body = match self.files.get(name, None).await? {
+                    Fetched::Found(body) => body,
+                    Fetched::Missing => return Ok(Fetched::Missing),
+                    Fetched::Forbidden => return Ok(Fetched::Forbidden),
+                };
+                let counted = meter.counting(body.chunks);
+                let mut chunks =
+                    decoding::decoded(counted, body.encodings, limit as u64, memory.clone());
+                if !body.has_length {
+                    chunks = resume::as_cut(chunks);
                 }
-                bytes.extend_from_slice(&chunk);
-                if bytes.len() > limit {
-                    return Err(StoreError::damage(format_args!(
-                        "it is longer than the limit of {limit} bytes"
-                    )));
+                let mut bytes = Vec::new();
+                while let Some(chunk) = chunks.next().await.transpose()? {
+                    if let Some(memory) = memory.as_ref().filter(|_| !is_all_reserved) {
+                        // The vector grows by doubling.
+                        let mut reserving = memory.reserve(2 * chunk.len() as u64);
+                        if (&mut reserving).now_or_never().is_none() {
+                            // An answer that waits would go on to fill its connection's buffers.
+                            drop((chunks, chunk, bytes));
+                            reserving.await;
+                            memory.reserve(limit as u64).await;
+                            is_all_reserved = true;
+                            continue 'request;
+                        }
+                    }
+                    bytes.extend_from_slice(&chunk);
+                    if bytes.len() > limit {
+                        return Err(StoreError::damage(format_args!(
+                            "it is longer than the limit of {limit} bytes"
+                        )));
+                    }
                 }
+                return refuse_html(&bytes).map(|()| Fetched::Found(bytes));
             }
-            refuse_html(&bytes).map(|()| Fetched::Found(bytes))
         };
         read.await.map_err(|error| error.context(shown(name)))
     }
