@@ -31,6 +31,11 @@ pub async fn fetch(
     hash: StorePathHash,
     by: Requester,
 ) -> Result<Option<View>, Failure> {
+    // Another request for it may have ended since the caller looked.
+    let open = supply.local.peek_tree(hash);
+    if let Some(view) = open.filter(|it| matches!(it, View::Listing(_)) && !it.is_too_old()) {
+        return Ok(Some(view));
+    }
     let (mut walk, mut requests) = (Walk::new(&supply.sources, hash, &by).await, Vec::new());
     // A signed index beats a listing.
     let is_of_use = |it: &Candidate| it.is_worth_a_tree_alone() && it.published().is_none();
