@@ -65,3 +65,15 @@ fn a_whole_file_that_claims_to_be_a_range_is_taken_whole() {
     }));
     assert_eq!(requests.len(), 2);
 }
+
+#[test]
+fn a_resume_may_name_an_encoding_that_is_none() {
+    for name in ["none", "identity"] {
+        let (bytes, requests) = need!(fetch(move |number, _, response| {
+            response.headers.push(format!("Content-Encoding: {name}"));
+            response.cut_at = (number == 0).then_some(MIB);
+        }));
+        assert_eq!((requests.len(), requests[1].range().unwrap().start), (2, MIB));
+        assert!(bytes < 5 * MIB);
+    }
+}

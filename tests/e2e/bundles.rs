@@ -4,9 +4,7 @@ use crate::support::*;
 
 const LARGE: usize = 12 * MIB;
 
-/// A job runs one program, reads the end of a large file, probes a path and misses another.
-///
-/// In the middle of a file, how far the kernel reads ahead could differ from one run to the next.
+/// A job runs one program, reads the middle of a large file, probes a path and misses another.
 struct Job {
     lab: Lab,
     listed: Listed,
@@ -24,7 +22,7 @@ impl Job {
         let [probed, tool, large, unused] = [0, 1, 2, 3].map(|number| &listed.paths[number]);
         let script = format!(
             "--path {probed} --path {tool} --path {unused} -- bash -ec 'tool; test ! -e {}
-               dd if={large}/large bs=1M skip=10 status=none | cksum'",
+               dd if={large}/large bs=1M skip=5 count=1 status=none | cksum'",
             path_named("absent")
         );
         let output = lab.sh(&format!("narfs run {listed} --record profile {script}")).ok();
@@ -195,4 +193,68 @@ fn a_mount_with_a_bundle_survives_a_crash_and_a_real_job_runs_from_one() {
     mount.touch(format!("{}/lib", corpus.path("python3"))).unwrap();
     mount.replace_worker(Signal::KILL);
     assert_eq!(corpus.run(&lab, &mount.dir, "python").ok(), "42\n");
+}
+
+#[test]
+fn what_it_covers_does_not_depend_on_the_order_or_the_manner_of_the_reads() {
+    let lab = need!(Lab::as_root());
+    let large = Tree::dir([("large", Tree::file(noise(7, LARGE)))]);
+    let listed = need!(Listed::holding(&lab, &[large]));
+    // The kernel reads further ahead if pages come in a row, and around a page that is mapped.
+    lab.write(
+        "read.py",
+        format!(
+            "import mmap, os, sys, zlib
+file = os.open('{}/large', os.O_RDONLY)
+mapped = mmap.mmap(file, 0, prot=mmap.PROT_READ)
+manner, *pages = sys.argv[1:]
+read = lambda at: mapped[at:at + 4096] if manner == 'map' else os.pread(file, 4096, at)
+print(sorted(zlib.crc32(read(int(page) * 4096)) for page in pages))",
+            listed.paths[0]
+        ),
+    );
+    let run = |flags: &str, reads: &str| {
+        let own = lab.fresh("own");
+        lab.run(&format!("narfs run {flags} --cache-dir {own} -- python3 read.py {reads}")).ok()
+    };
+    for (recorded, replayed) in [
+        ("read 1001 1000", &["read 1000 1001", "map 1000 1001"][..]),
+        ("read 1008 1007", &["read 1007 1008"]),
+        ("read 2000 1000", &["read 1000 2000", "map 2000 1000"]),
+        ("map 2000 1000", &["map 1000 2000", "read 1000 2000"]),
+    ] {
+        let output = run(&format!("{listed} --record profile"), recorded);
+        lab.run(&format!("narfs bundle {listed} --profile profile --output bundle")).ok();
+        let before = listed.nars_sent();
+        for reads in replayed {
+            assert_eq!(run(&format!("{listed} --bundle bundle"), reads), output);
+            assert_eq!(listed.nars_sent(), before, "{reads} after {recorded}");
+            assert_eq!(run(&format!("--offline {} --bundle bundle", listed.key), reads), output);
+        }
+    }
+}
+
+#[test]
+fn a_job_goes_on_without_one_that_the_disk_has_no_room_for() {
+    let lab = need!(Lab::as_root());
+    let trees = [16, 4, 7].map(|len| Tree::file(noise(len as u64, len * MIB)));
+    let listed = need!(Listed::holding(&lab, &trees));
+    let (paths, site) = (&listed.paths, FakeHttp::serving(&lab.path("")));
+    let wanted = lab.write("wanted", noise(7, 7 * MIB));
+    // The first never fits. The second does, until the job needs the room.
+    for bundled in &paths[..2] {
+        lab.run(&format!("narfs run {listed} --record profile -- cksum {bundled}")).ok();
+        let flags = format!("--output bundle --secret-key {}", listed.key.secret_file);
+        lab.run(&format!("narfs bundle {listed} --profile profile {flags}")).ok();
+        let disk = lab.mkdir(&lab.fresh("disk"));
+        lab.run(&format!("mount -t tmpfs -o size=10m,mode=755 tmpfs {disk}")).ok();
+        let job = format!("cat {0} > /dev/null; cmp {1} {wanted}", paths[1], paths[2]);
+        let run = format!("narfs run {listed} --cache-dir {disk} --bundle {site}/bundle");
+        let outcome = lab.sh(&format!("{run} -- sh -ec '{job}'"));
+        outcome.ok();
+        assert!(!outcome.stderr.contains("ERROR"), "{}", outcome.stderr);
+        if *bundled == paths[0] {
+            assert_mentions(&outcome.stderr, &["WARN", "no room"]);
+        }
+    }
 }

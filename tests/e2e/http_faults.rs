@@ -180,3 +180,36 @@ fn with_no_network_the_mount_comes_up_and_serves_what_is_cached() {
     assert_eq!(mount.read(&paths[0]), Ok("0".into()));
     mount.assert_refuses(&paths[1], &[&nginx.to_string(), "refused"]);
 }
+
+#[test]
+fn a_server_that_never_answers_gets_one_error_line_and_is_used_again_once_it_is_back() {
+    let lab = Lab::new();
+    let listed = need!(Listed::tools(&lab, 1));
+    listed.server.intercept(|_, response| response.latency = 10 * HANG_LIMIT);
+    let (mount, path) = (lab.mount(&format!("{listed} --timeout 2s")), &listed.paths[0]);
+    for number in 0..20 {
+        assert_eq!(mount.touch(format!("{path}/lib/{number}.so")), Err(Errno::IO));
+    }
+    assert_eq!(mount.log().matches("ERROR").count(), 1, "{}", mount.log());
+    listed.server.repair();
+    wait_until("the path is served", || mount.touch(path).is_ok());
+    mount.assert_holds(path, &package_of("tool0"));
+}
+
+#[test]
+fn a_malformed_narinfo_or_a_missing_nar_fails_only_its_own_path() {
+    let lab = Lab::new();
+    let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 4));
+    lab.write(&cache.narinfo_file(&paths[0]), "StorePath: nonsense\n");
+    std::fs::remove_file(cache.nar_file(&paths[2])).unwrap();
+    let server = FakeHttp::serving(&cache.dir);
+    for source in [server.to_string(), cache.to_string()] {
+        let flags = format!("--store {source} {key} --cache-dir {}", lab.fresh("own"));
+        let (mount, socket) = lab.mount_serving(&flags);
+        for pair in paths.chunks(2) {
+            assert_eq!(mount.touch(&pair[0]), Err(Errno::IO));
+            assert_eq!(mount.status()["sources"][0]["healthy"], true, "{source}");
+            assert!(WireClient::connect(&socket, 38).info(&pair[1]).is_some());
+        }
+    }
+}

@@ -65,3 +65,21 @@ fn progress_bars_are_drawn_on_a_terminal_and_nowhere_else() {
     let piped = lab.sh(&format!("TERM=xterm {prefetch} b 2>&1")).ok();
     assert!(!piped.contains(['\x1b', '\r']), "{piped:?}");
 }
+
+#[test]
+fn what_fits_in_the_bound_arrives_beside_an_idle_mount_that_has_filled_it() {
+    let lab = Lab::new();
+    let daemon = FakeDaemon::start(&lab);
+    let add = |seed| daemon.add(&format!("item-{seed}"), &Tree::file(noise(seed, MIB)));
+    let (paths, flags) =
+        (Vec::from_iter((0..13).map(add)), format!("--store {daemon} --cache-size 10M"));
+    let (mount, (held, wanted)) = (lab.mount(&flags), paths.split_at(9));
+    held.iter().for_each(|path| drop(mount.bytes(path).unwrap()));
+    wait_until("the mount has said what it holds", || {
+        lab.sh("cat xdg/narfs/holds/* || true").ok().lines().count() == held.len()
+    });
+    let mut prefetch = lab.command(&format!("narfs prefetch {flags}"));
+    lab.finish(prefetch.args(wanted.iter().map(StorePath::to_string))).ok();
+    assert!(wanted.iter().all(|path| lab.is_cached(path)));
+    assert!(lab.cache_blocks() <= 10 * MIB);
+}

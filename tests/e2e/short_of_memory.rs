@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use narfs_types::PathInfo;
+use narfs_types::{NarHash, PathInfo};
+use serde_json::{Value, json};
 
 use crate::support::*;
 
@@ -106,4 +107,90 @@ fn the_budget_comes_from_the_flag_the_variable_or_the_file_in_that_order() {
         let is_budget = |line: &str| line.starts_with("memory") && line.contains(budget);
         assert!(shown.lines().any(is_budget), "{shown}");
     }
+}
+
+/// Writes 64 paths that share one NAR, each with a listing whose tree takes over 3 MiB.
+fn add_large_trees(lab: &Lab, cache: &BinaryCache) -> Vec<StorePath> {
+    let files = (0..12_000).map(|number| (format!("{number:0250}").into_bytes(), Tree::file("")));
+    let (info, nar) = described("wide", &Tree::Directory(files.collect()));
+    let mut index = narfs_nar::IndexBuilder::default();
+    index.push(&nar).unwrap();
+    let listing = lab.write("listing", index.finish().unwrap().to_listing().unwrap());
+    let file = filtered(lab, "zstd", &nar);
+    let add = |number| {
+        let path = path_named(&format!("wide-{number}"));
+        cache.add_unsigned(&PathInfo { path: path.clone(), ..info.clone() }, "zstd", &file);
+        std::fs::hard_link(&listing, cache.listing_file(&path)).unwrap();
+        path
+    };
+    (0..64).map(add).collect()
+}
+
+/// Looks into all of `paths`, so many at a time.
+fn check_looks_within_budget(mount: &Mount, paths: &[StorePath], at_once: usize) {
+    let (worker, name) = (mount.worker(), &format!("{:0250}", 7));
+    let idle = peak_memory(worker);
+    for paths in paths.chunks(at_once) {
+        std::thread::scope(|scope| {
+            for path in paths {
+                scope.spawn(move || mount.touch(format!("{path}/{name}")).unwrap());
+            }
+        });
+    }
+    let peak = peak_memory(worker);
+    // The oldest request of each kind may overrun its share, and the one listing that is being
+    // unpacked takes several times its size on top. All the trees together take 200 MiB.
+    assert!(peak - idle < (32 + 32) * MIB, "it grew from {} to {} MiB", idle / MIB, peak / MIB);
+}
+
+#[test]
+fn many_large_listings_in_a_row_stay_within_the_budget() {
+    let lab = Lab::new();
+    let cache = BinaryCache::at(&lab, "cache");
+    let mount = lab.mount(&format!("--store {cache}?trusted=true --memory 32M"));
+    check_looks_within_budget(&mount, &add_large_trees(&lab, &cache), 1);
+    assert!(mount.count("downloads_saved_by_listings") > 0);
+}
+
+/// HTTP/2 takes in a window's worth of each answer, whether that is being read or not.
+#[test]
+fn many_large_listings_at_once_stay_within_the_budget() {
+    let lab = Lab::new();
+    let cache = BinaryCache::at(&lab, "cache");
+    let paths = add_large_trees(&lab, &cache);
+    let server = need!(Nginx::start(&lab, &format!("root {};", cache.dir), true));
+    let mount = lab.mount_with(&format!("--store {server}?trusted=true --memory 32M"), |narfs| {
+        narfs.env("NIX_SSL_CERT_FILE", server.ca_file.as_ref().unwrap());
+    });
+    check_looks_within_budget(&mount, &paths, paths.len());
+    assert!(server.requests().iter().any(|[.., file]| file.ends_with(".ls")));
+}
+
+#[test]
+fn many_large_trees_of_a_bundle_stay_within_the_budget() {
+    let lab = Lab::new();
+    let cache = BinaryCache::at(&lab, "cache");
+    let paths = add_large_trees(&lab, &cache);
+    // It is far quicker to repeat the tree of one path than to bundle them all.
+    lab.write("profile", format!("narfs-profile 1\n{} 0\n", paths[0]));
+    let flags = format!("--store {cache}?trusted=true --cache-dir own");
+    lab.run(&format!("narfs bundle {flags} --profile profile --output one")).ok();
+    let one = std::fs::read(lab.path("one")).unwrap();
+    let (magic, rest) = one.split_at("narfs-bundle-1\n\n".len());
+    let (len, rest) = rest.split_first_chunk().unwrap();
+    let (head, parts) = rest[32..].split_at(u32::from_le_bytes(*len) as usize);
+    let mut head: Value = serde_json::from_slice(&zstd::decode_all(head).unwrap()).unwrap();
+    let tree = &parts[..head["parts"][0]["size"].as_u64().unwrap() as usize];
+    let renamed = |path| {
+        let mut described = head["paths"][0].clone();
+        described["info"]["path"] = json!(path);
+        described
+    };
+    head["paths"] = paths.iter().map(renamed).collect();
+    head["parts"] = vec![head["parts"][0].clone(); paths.len()].into();
+    let head = zstd::encode_all(head.to_string().as_bytes(), 1).unwrap();
+    let (len, hash) = ((head.len() as u32).to_le_bytes(), NarHash::of(&head).0);
+    lab.write("bundle", [magic, &len, &hash, &head, &tree.repeat(paths.len())].concat());
+    let mount = lab.mount("--offline --bundle bundle --memory 32M");
+    check_looks_within_budget(&mount, &paths, paths.len());
 }

@@ -121,3 +121,27 @@ fn a_summary_leaves_a_job_under_nohup_alone() {
     let outcome = lab.sh(&format!("nohup narfs run --offline --summary -- sh -c '{job}'"));
     assert_eq!(outcome.ok(), "alive\n");
 }
+
+#[test]
+fn a_summary_counts_the_answers_that_were_dropped() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(Listed::holding(&lab, &[Tree::file(noise(1, 20 << 10))]));
+    let (mut has_failed, (sent, lens)) = (false, std::sync::mpsc::channel());
+    listed.server.intercept(move |request, response| {
+        if request.is_for_nar() && !std::mem::replace(&mut has_failed, true) {
+            response.status = 503;
+        }
+        if response.status != 200 {
+            response.body = vec![b'x'; 10 << 10];
+        }
+        _ = sent.send(response.body.len() as u64);
+    });
+    let absent = [1, 2, 3].map(|it| format!("test ! -e {}", path_named(&format!("absent-{it}"))));
+    let job = format!("{}; cksum {}", absent.join("; "), listed.paths[0]);
+    let outcome = lab.sh(&format!("narfs run {listed} --listings off --summary -- sh -ec '{job}'"));
+    outcome.ok();
+    let total = lens.try_iter().sum();
+    assert!(total > 60 << 10, "the NAR takes 20 KiB, and each of four error pages takes 10");
+    let shown = format!(" {} downloaded", narfs_config::format_size(total));
+    assert_mentions(&outcome.stderr, &[&shown]);
+}

@@ -2,5 +2,6 @@
 
 mod fetching;
 mod frames;
+mod shortcuts;
 mod space;
 mod support;

@@ -1,6 +1,8 @@
 use std::collections::HashMap;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -18,6 +20,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 pub const FRAME_LEN: usize = 64 << 10;
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn key() -> SecretKey {
     "example-1:AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA7aie8zrakLWKjqNAqbw1zZTIVdx3iQ6Y6wEihi1naKQ=="
@@ -59,6 +62,8 @@ pub struct CustomSource {
     offers: Mutex<HashMap<StorePathHash, NarInfo>>,
     pub files: Mutex<HashMap<String, Bytes>>,
     pub is_down: Mutex<bool>,
+    /// How long each kind of request takes. One that takes the whole timeout fails.
+    pub delays: Mutex<HashMap<&'static str, Duration>>,
     /// Each request, as its kind and a file's name.
     requests: Mutex<Vec<(&'static str, String)>>,
 }
@@ -71,6 +76,23 @@ impl CustomSource {
         self.files.lock().insert(name.into(), nar.clone());
         self.offers.lock().insert(path.hash(), NarInfo::new(info, name.into(), "none".into()));
         path
+    }
+
+    /// Adds a path with a listing.
+    pub fn list(&self, name: &str, nar: &Bytes) -> StorePath {
+        let (path, listing) = (self.add(name, nar), index_of(nar).to_listing().unwrap());
+        self.files.lock().insert(format!("{}.ls", path.hash()), listing.into());
+        path
+    }
+
+    /// Writes what it has as a binary cache.
+    pub fn save(&self, dir: &Path) {
+        for (hash, narinfo) in self.offers.lock().iter() {
+            std::fs::write(dir.join(format!("{hash}.narinfo")), narinfo.to_string()).unwrap();
+        }
+        for (name, bytes) in self.files.lock().iter() {
+            std::fs::write(dir.join(name), bytes).unwrap();
+        }
     }
 
     /// Adds a path with frames and a signed index.
@@ -95,9 +117,15 @@ impl CustomSource {
         self.requests.lock().iter().filter(|(asked, _)| *asked == kind).count()
     }
 
-    fn file(&self, kind: &'static str, name: &str) -> Result<Option<Bytes>, StoreError> {
+    async fn file(&self, kind: &'static str, name: &str) -> Result<Option<Bytes>, StoreError> {
         self.requests.lock().push((kind, name.into()));
-        if *self.is_down.lock() {
+        let delay = self.delays.lock().get(kind).copied();
+        if let Some(delay) = delay {
+            tokio::time::sleep(delay).await;
+        }
+        if delay >= Some(TIMEOUT) {
+            return Err(StoreError::transient("it timed out"));
+        } else if *self.is_down.lock() {
             return Err(StoreError::permanent("it is down"));
         }
         Ok(self.files.lock().get(name).cloned())
@@ -111,12 +139,12 @@ impl Source for CustomSource {
     }
 
     async fn offer(&self, hash: StorePathHash) -> Result<Option<Offer>, StoreError> {
-        self.file("offer", hash.as_str())?;
+        self.file("offer", hash.as_str()).await?;
         Ok(self.offers.lock().get(&hash).cloned().map(Offer::NarInfo))
     }
 
     async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError> {
-        let nar = self.file("nar", offer.info().path.name())?.unwrap();
+        let nar = self.file("nar", offer.info().path.name()).await?.unwrap();
         meter.add(nar.len());
         Ok(stream::iter([Ok(nar)]).boxed())
     }
@@ -134,11 +162,11 @@ impl FileAccess for CustomSource {
         _: usize,
         _: &Meter,
     ) -> Result<Option<Bytes>, StoreError> {
-        self.file("side file", name)
+        self.file("side file", name).await
     }
 
     async fn range(&self, name: &str, range: Range<u64>) -> Result<Option<NarStream>, StoreError> {
-        let file = self.file("range", name)?.unwrap();
+        let file = self.file("range", name).await?.unwrap();
         Ok(Some(stream::iter([Ok(file.slice(range.start as usize..range.end as usize))]).boxed()))
     }
 }
@@ -154,7 +182,8 @@ impl Setup {
     pub fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
         let policy = TrustPolicy::new(vec![key().public_key()]);
-        let options = CacheOptions::new(dir.path().join("cache"), policy);
+        let mut options = CacheOptions::new(dir.path().join("cache"), policy);
+        options.timeout = TIMEOUT;
         Self { source: Arc::default(), options, _dir: dir }
     }
 
