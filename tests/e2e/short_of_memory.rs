@@ -147,9 +147,10 @@ fn check_looks_within_budget(mount: &Mount, paths: &[StorePath], at_once: usize)
 fn many_large_listings_in_a_row_stay_within_the_budget() {
     let lab = Lab::new();
     let cache = BinaryCache::at(&lab, "cache");
-    let mount = lab.mount(&format!("--store {cache}?trusted=true --memory 32M"));
-    check_looks_within_budget(&mount, &add_large_trees(&lab, &cache), 1);
-    assert!(mount.count("downloads_saved_by_listings") > 0);
+    let (paths, server) = (add_large_trees(&lab, &cache), FakeHttp::serving(&cache.dir));
+    let mount = lab.mount(&format!("--store {server}?trusted=true --memory 32M"));
+    check_looks_within_budget(&mount, &paths, 1);
+    assert!(server.requests(Request::is_for_listing).len() >= paths.len());
 }
 
 /// HTTP/2 takes in a window's worth of each answer, whether that is being read or not.
