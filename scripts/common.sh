@@ -20,3 +20,11 @@ build_narfs() {
   (cd "$repo" && cargo build --release --locked --bin narfs >&2 &&
     realpath "${CARGO_TARGET_DIR:-target}/release/narfs")
 }
+
+# This function makes a mutant: it puts $3 in front of the condition $2 in the file $1.
+override() {
+  local text
+  text=$(cat "$1")
+  [[ $text == *"$2"* ]] || die "$1 no longer has '$2'; bring this script up to date"
+  printf '%s\n' "${text/"$2"/"$3 $2"}" >"$1"
+}

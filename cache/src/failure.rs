@@ -93,6 +93,16 @@ impl Failure {
         causes.iter().any(|cause| matches!(cause, Cause::OtherBuild { .. }))
     }
 
+    /// Whether every source has answered, and none has the build that is wanted.
+    pub fn shows_build_gone(&self) -> bool {
+        match self {
+            Self::Failed(Causes(all)) => {
+                all.iter().all(|it| matches!(it, Cause::OtherBuild { .. }))
+            }
+            failure => matches!(failure, Self::Absent),
+        }
+    }
+
     pub fn met_silence(&self) -> bool {
         let Self::Failed(Causes(causes)) = self else { return false };
         causes.iter().any(|cause| matches!(cause, Cause::SilentSource(..)))

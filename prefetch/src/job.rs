@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Event;
 use crate::budget::Budget;
+use crate::closure::Closure;
 use crate::elf::Elf;
 use crate::libraries::{CLibrary, SmallReferences};
 use crate::predictor::{Guess, News, Predictor, Program, Step};
@@ -142,7 +143,8 @@ fn predictors_for(cache: &Cache, options: &JobOptions) -> Vec<(&'static str, Box
     if cache.options().prefetch == Prefetch::Off || cache.sources().is_empty() {
         return all;
     } else if cache.looks_ahead() {
-        all.push(("search-path", Box::new(SearchPath)));
+        all.push(("search-path", Box::new(SearchPath::default())));
+        all.push(("closure", Box::new(Closure::default())));
         all.push(("command", Box::new(Command::default())));
         all.push(("c-library", Box::new(CLibrary::default())));
         all.push(("small-references", Box::new(SmallReferences::default())));
@@ -273,9 +275,8 @@ impl Origin {
             let read = view.clone();
             match blocking(move || read_needs(&read, node)).await {
                 Ok(needs) => {
-                    return Some(
-                        self.tell(News::Needs(Program { view, node, priority }, needs?), None),
-                    );
+                    self.tell(News::Needs(Program { view, node, priority }, needs?), None);
+                    break;
                 }
                 Err(lacking) => ranges = vec![lacking],
             }

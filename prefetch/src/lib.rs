@@ -5,6 +5,7 @@
 //! and has the cache fetch what they return. The cache knows nothing of this crate.
 
 mod budget;
+mod closure;
 mod elf;
 mod event;
 mod job;

@@ -11,6 +11,8 @@ use crate::Event;
 use crate::predictor::{News, Predictor, Program, Step, guess, may_be_code, memory};
 
 const MAX_REFERENCES: usize = 32;
+/// A small library with so few references probably loads them all.
+const MAX_FOLLOWED_REFERENCES: usize = 3;
 const MAX_SMALL_DOWNLOAD: u64 = 512 << 10;
 
 /// The path of a program or library that has yet to arrive.
@@ -25,7 +27,7 @@ fn awaited_program(news: &News, link: Link) -> Option<&PathInfo> {
     (is_on_its_way && is_package && link.is_known_far()).then(|| view.info())
 }
 
-fn is_c_library(path: &StorePath) -> bool {
+pub fn is_c_library(path: &StorePath) -> bool {
     matches!(path.name_without_version(), ("glibc" | "musl", ""))
 }
 
@@ -82,8 +84,13 @@ impl Default for SmallReferences {
 
 impl Predictor for SmallReferences {
     fn on(&mut self, news: &News, link: Link) -> Vec<Step> {
-        let references =
-            awaited_program(news, link).into_iter().flat_map(PathInfo::other_references);
+        let user = match news {
+            News::Download(info) if self.0.contains(&info.path.hash()) => {
+                Some(info).filter(|_| info.references.len() <= MAX_FOLLOWED_REFERENCES)
+            }
+            _ => awaited_program(news, link),
+        };
+        let references = user.into_iter().flat_map(PathInfo::other_references);
         let new =
             references.filter(|path| !is_c_library(path) && self.0.put(path.hash(), ()).is_none());
         let max_bytes = MAX_SMALL_DOWNLOAD.min(link.round_trip_bytes());

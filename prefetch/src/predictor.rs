@@ -11,6 +11,8 @@ use narfs_types::{PathInfo, StorePath};
 
 use crate::Event;
 
+/// A path with more references than this is a collection, of which little will be used.
+const MAX_REFERENCES_OF_A_PACKAGE: usize = 64;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// Turns what has happened into guesses. It does no I/O, and keeps no [`View`], which would keep an
@@ -69,6 +71,11 @@ pub struct Program {
 
 pub fn guess(path: &StorePath, need: Need, priority: Priority, max_bytes: u64) -> Step {
     Step::Guess(Guess { path: path.clone(), need, priority, max_bytes })
+}
+
+/// A collection gives none.
+pub fn references_of_a_package(info: &PathInfo) -> impl Iterator<Item = &StorePath> {
+    info.other_references().filter(|_| info.references.len() <= MAX_REFERENCES_OF_A_PACKAGE)
 }
 
 /// Whether a node may be a program or a library, or a link to one.

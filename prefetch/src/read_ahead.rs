@@ -20,8 +20,8 @@ const TOP_WINDOW_ROUND_TRIPS: u64 = 16;
 const LEAST_TOP_WINDOW: u64 = 4 << 20;
 /// Programs and libraries are read all over, so the rest of a file is worth more than other bytes.
 const FILE_FACTOR: u64 = 4;
-/// A program that is run misses about this often.
-const MISSES_OF_A_PROGRAM: u64 = 6;
+/// The misses of a program that is run cost about this many round trips.
+const MISSES_OF_A_PROGRAM: u64 = 12;
 
 pub struct ReadAhead(LruCache<StorePathHash, History>);
 

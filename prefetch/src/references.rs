@@ -2,13 +2,11 @@
 
 use lru::LruCache;
 use narfs_cache::internal::{Evidence, Link, Need, Priority};
-use narfs_types::{PathInfo, StorePathHash};
+use narfs_types::{PathInfo, StorePath, StorePathHash};
 
 use crate::Event;
-use crate::predictor::{News, Predictor, Program, Step, guess, memory};
+use crate::predictor::{News, Predictor, Program, Step, guess, memory, references_of_a_package};
 
-/// A path with more references than this is a collection, of which little will be used.
-const MAX_OF_A_PACKAGE: usize = 64;
 /// Nix asks about a whole closure, one path after another.
 const MAX_FOR_NIX: usize = 1024;
 
@@ -29,7 +27,9 @@ impl Predictor for References {
         match news {
             News::Queried(info) => {
                 let needs = [Need::Info].into_iter().chain(self.has_mount.then_some(Need::Tree));
-                needs.flat_map(|need| ask_about(info, need, MAX_FOR_NIX)).collect()
+                needs
+                    .flat_map(|need| ask_about(info.other_references().take(MAX_FOR_NIX), need))
+                    .collect()
             }
             News::Download(info) if self.has_mount => trees_of_a_package(info),
             News::Loading(Program { view, .. }) | News::Event(Event::Miss { view, .. })
@@ -44,11 +44,9 @@ impl Predictor for References {
 }
 
 fn trees_of_a_package(info: &PathInfo) -> Vec<Step> {
-    let most = if info.references.len() <= MAX_OF_A_PACKAGE { MAX_OF_A_PACKAGE } else { 0 };
-    ask_about(info, Need::Tree, most)
+    ask_about(references_of_a_package(info), Need::Tree)
 }
 
-fn ask_about(info: &PathInfo, need: Need, most: usize) -> Vec<Step> {
-    let references = info.other_references().take(most);
-    references.map(|path| guess(path, need.clone(), Priority::Speculative, 0)).collect()
+fn ask_about<'a>(paths: impl Iterator<Item = &'a StorePath>, need: Need) -> Vec<Step> {
+    paths.map(|path| guess(path, need.clone(), Priority::Speculative, 0)).collect()
 }

@@ -1,24 +1,58 @@
 //! A search of PATH looks into one store path after another. Asking about them all at once costs one
 //! round trip.
 
+use std::collections::HashSet;
+
 use narfs_cache::internal::{Link, Need, Priority};
+use narfs_types::StorePath;
 
 use crate::Event;
 use crate::elf::{Place, find};
 use crate::predictor::{News, Predictor, Program, Step, guess};
 
 const MAX_ENTRIES: usize = 256;
+/// The trees of this many paths hardly delay each other, even on a new connection.
+const FEW_ENTRIES: usize = 4;
+/// The tree of a larger NAR tends to fill the first round trips of a connection by itself.
+const MAX_SMALL_NAR: u64 = 16 << 20;
 
-pub struct SearchPath;
+/// A new connection carries little in its first round trips, and answers in order. So there the
+/// infos go first, which also show whether the source has indexes, and the largest trees last.
+#[derive(Default)]
+pub struct SearchPath {
+    awaited_infos: HashSet<StorePath>,
+    large: Vec<(u64, StorePath)>,
+}
 
 impl Predictor for SearchPath {
-    fn on(&mut self, news: &News, _: Link) -> Vec<Step> {
-        let News::Event(Event::Search(paths)) = news else { return Vec::new() };
-        paths
-            .iter()
-            .take(MAX_ENTRIES)
-            .map(|path| guess(path, Need::Tree, Priority::Likely, 0))
-            .collect()
+    fn on(&mut self, news: &News, link: Link) -> Vec<Step> {
+        let ask = |path: &StorePath, need| guess(path, need, Priority::Likely, 0);
+        match news {
+            News::Event(Event::Search(paths)) => {
+                let paths = paths.iter().take(MAX_ENTRIES);
+                if !link.round_trip().is_zero() || paths.len() <= FEW_ENTRIES {
+                    return paths.map(|path| ask(path, Need::Tree)).collect();
+                }
+                self.awaited_infos.extend(paths.clone().cloned());
+                paths.map(|path| ask(path, Need::Info)).collect()
+            }
+            News::Info(info) if self.awaited_infos.remove(&info.path) => {
+                if info.nar_size <= MAX_SMALL_NAR {
+                    return vec![ask(&info.path, Need::Tree)];
+                }
+                self.large.push((info.nar_size, info.path.clone()));
+                Vec::new()
+            }
+            News::Ended(path, Need::Info) => {
+                self.awaited_infos.remove(path);
+                if !self.awaited_infos.is_empty() {
+                    return Vec::new();
+                }
+                self.large.sort();
+                self.large.drain(..).map(|(_, path)| ask(&path, Need::Tree)).collect()
+            }
+            _ => Vec::new(),
+        }
     }
 }
 

@@ -8,7 +8,16 @@ from .cold import Cost, Site, mean_cost, median_costs
 from .report import Row, at_least, duration, number
 
 # These are the names that narfs takes in NARFS_INTERNAL_WITHOUT.
-HEURISTICS = ("search-path", "references", "elf", "read-ahead")
+HEURISTICS = (
+    "search-path",
+    "command",
+    "closure",
+    "references",
+    "elf",
+    "c-library",
+    "small-references",
+    "read-ahead",
+)
 # Each link has a rate in Mbit/s, a round trip in ms, and the caches that are measured on it.
 LINKS = (
     (1000, 100, ("ordinary", "published")),

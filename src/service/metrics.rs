@@ -75,7 +75,7 @@ fn render(status: &Status) -> String {
     );
     metric(
         "source_healthy",
-        "Whether the latest request went well.",
+        "Whether the source is up. A fault of one path does not count.",
         by_source(|it| it.healthy.into()),
     );
     metric(

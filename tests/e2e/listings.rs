@@ -190,10 +190,18 @@ fn a_search_of_path_asks_about_all_its_entries_at_once() {
     let listed = need!(Listed::tools(&lab, 18));
     let (mount, gate) = (lab.mount(&listed.to_string()), Gate::default());
     let watcher = gate.watcher();
-    listed.server.intercept(move |_, response| response.unfinished_until = Some(watcher.clone()));
+    let infos = Gate::default();
+    let infos_watcher = infos.watcher();
+    listed.server.intercept(move |request, response| {
+        let is_info = request.target.ends_with(".narinfo");
+        response.unfinished_until = Some(if is_info { &infos_watcher } else { &watcher }.clone());
+    });
     let bins = Vec::from_iter(listed.paths.iter().map(|path| format!("{path}/bin")));
     let mut search = lab.command(&format!("/usr/bin/stat {}", mount.at(&listed.paths[0])));
     let mut search = lab.spawn(search.env("PATH", bins.join(":")));
+    let infos_asked_for = || listed.server.requests(|it| it.target.ends_with(".narinfo")).len();
+    wait_until("every info is asked for", || infos_asked_for() == 18);
+    infos.open();
     wait_until("every listing is asked for", || listed.listings_asked_for() == 18);
     gate.open();
     search.wait().ok();

@@ -16,11 +16,11 @@ mod watch;
 use std::collections::HashSet;
 use std::fs::File;
 use std::io;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use narfs_store_client::Shortage;
 use narfs_types::{NarHash, StorePath, StorePathHash, TrustPolicy};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub use inventory::Listed;
 pub use loans::Loan;
@@ -58,7 +58,7 @@ pub struct LocalStore {
     notes: Notes,
     /// The paths whose entries were damaged. A folder that cannot be written to has them still.
     damaged: Mutex<HashSet<StorePathHash>>,
-    on_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    on_change: RwLock<Vec<Box<dyn Fn() + Send + Sync>>>,
 }
 
 /// What the folders hold under a hash.
@@ -90,7 +90,7 @@ impl LocalStore {
             judged: Judged::new(budgets.info_bytes),
             loans: Loans::default(),
             damaged: Mutex::default(),
-            on_change: OnceLock::new(),
+            on_change: RwLock::default(),
         })
     }
 
@@ -292,12 +292,12 @@ impl LocalStore {
     }
 
     pub fn on_change(&self, listener: impl Fn() + Send + Sync + 'static) {
-        self.on_change.get_or_init(|| Box::new(listener));
+        self.on_change.write().push(Box::new(listener));
     }
 
     fn changed(&self) {
         self.judged.forget_recent();
-        self.on_change.get().iter().for_each(|listener| listener());
+        self.on_change.read_recursive().iter().for_each(|listener| listener());
     }
 
     /// Leaves the folder in order, as the process is about to end.

@@ -54,7 +54,7 @@ impl Cache {
     async fn is_known_or_offered(&self, hash: StorePathHash) -> bool {
         let Err((_, stored)) = self.paths.known_info(hash).await else { return true };
         let walk = Walk::new(self.paths.sources(), hash, &self.waiter()).await;
-        walk.is_offered_to_a_build().await.map_or(stored.is_some(), |is_offered| {
+        walk.finds_an_offer_for_a_build().await.map_or(stored.is_some(), |is_offered| {
             is_offered || (self.paths.sources().is_offline() && stored.is_some())
         })
     }

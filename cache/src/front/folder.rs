@@ -46,7 +46,7 @@ impl Cache {
         self.local.trusted_summary(hash).ok()
     }
 
-    /// Sets what is called when a path has entered or left the folder. Only the first call counts.
+    /// Adds a function that is called when a path has entered or left the folder.
     pub fn on_change(&self, listener: impl Fn() + Send + Sync + 'static) {
         self.local.on_change(listener);
     }

@@ -32,7 +32,8 @@ impl Cache {
     /// need not ask. Its NAR is fetched only if that is its proof.
     pub async fn check(&self, path: &StorePath) -> Result<(), FetchError> {
         let info = match self.paths.known_info(path.hash()).await {
-            Ok(info) | Err((_, Some((info, true)))) => info,
+            Ok(info) => info,
+            Err((_, Some((info, true)))) => *info,
             Err(unknown) => self.ask_sources(path.hash(), Some(path), unknown, true).await?,
         };
         named(path, info).map(drop)
@@ -47,7 +48,8 @@ impl Cache {
         }
         let supply = self.paths.supply.clone();
         let is_known = move |path: &StorePath| match stored_info(&supply, path.hash()) {
-            Ok(info) | Err((_, Some((info, true)))) => info.path == *path,
+            Ok(info) => info.path == *path,
+            Err((_, Some((info, true)))) => info.path == *path,
             Err(_) => false,
         };
         blocking(move || paths.into_iter().filter(|path| !is_known(path)).collect()).await
@@ -95,7 +97,7 @@ impl Cache {
             (Err(failure), Some((info, _)))
                 if is_offline || !matches!(failure, Failure::Absent) =>
             {
-                return Ok(info);
+                return Ok(*info);
             }
             (Err(failure), _) => {
                 let name = path.map_or(hash.to_string(), StorePath::to_string);

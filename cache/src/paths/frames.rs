@@ -22,12 +22,13 @@ use crate::supply::reuse::FrameReuse;
 const LONGEST_WAIT_FOR_CHECKS: Duration = Duration::from_secs(3);
 
 type Request = Flight<Result<(), FrameError>>;
+/// The frames of a request, the first of them that has not been stored, and the request.
+type UnderWay = (Range<usize>, Arc<Watched<usize>>, Weak<Request>);
 
 /// The requests under way for one entry's frames.
 #[derive(Default)]
 pub struct FramePlan {
-    /// The frames of each, and the first of them that has not been stored.
-    requests: Vec<(Range<usize>, Arc<Watched<usize>>, Weak<Request>)>,
+    requests: Vec<UnderWay>,
     reuse: FrameReuse,
     is_being_checked: bool,
 }

@@ -17,6 +17,7 @@ use narfs_types::{NarHash, PathInfo, StorePath, StorePathHash};
 
 use crate::failure::{Cause, Failure};
 use crate::folder::{Found, LocalStore};
+use crate::policy::listings::{MAX_AGE, MAX_AGE_AFTER_A_FAILURE};
 use crate::queue::{Flight, Requester};
 use crate::runtime::blocking;
 use crate::sources::{Candidate, Sources};
@@ -54,7 +55,7 @@ pub struct Shown<'a> {
 }
 
 /// A stored info of a path that has no entry, and whether it is still fresh.
-pub type StoredInfo = Option<(PathInfo, bool)>;
+pub type StoredInfo = Option<(Box<PathInfo>, bool)>;
 
 impl Paths {
     pub fn new(supply: Arc<Supply>, bundle_bytes: u64) -> Self {
@@ -123,14 +124,14 @@ impl Paths {
     /// Asks the sources whether an unverified tree is still of the build that they have. If they
     /// fail, it is the best that is known.
     async fn still_holds(&self, view: &View, by: &Requester) -> bool {
-        let holds = match self.offer(view.info().path.hash(), by).await {
-            Ok(offer) => offer.info().nar_hash == view.info().nar_hash,
+        let (holds, lasts) = match self.offer(view.info().path.hash(), by).await {
+            Ok(offer) => (offer.info().nar_hash == view.info().nar_hash, MAX_AGE),
             // A bundle is a source of its own.
-            Err(Failure::Absent) => matches!(view, View::Bundled(_)),
-            Err(_) => true,
+            Err(Failure::Absent) => (matches!(view, View::Bundled(_)), MAX_AGE),
+            Err(_) => (true, MAX_AGE_AFTER_A_FAILURE),
         };
         if holds && !by.is_guess() {
-            view.set_current();
+            view.set_current_for(lasts);
         }
         holds
     }
@@ -194,6 +195,9 @@ impl Paths {
             && let Err(failure) = self.complete(&entry, by).await
         {
             let whole = self.download(wanted, IndexUse::Never, by).await;
+            if let Err(failure) = &whole {
+                self.drop_if_gone(&entry, failure, by).await;
+            }
             entry = whole.map_err(|it| it.and(failure.into_causes()))?;
         }
         if !by.is_guess() {
@@ -258,6 +262,10 @@ impl Paths {
                 Some((_, outcome)) if is_own => return outcome,
                 None if is_own => return Err(Failure::Abandoned),
                 Some((_, Ok(entry))) if wanted.is_met_by(&entry) => return Ok(entry),
+                // A guess fills the holes, since a demand may be fetching some of them already.
+                Some((_, Ok(entry))) if by.is_guess() && wanted.is_described_by(entry.info()) => {
+                    return Ok(entry);
+                }
                 Some((other, Err(failure @ Failure::Failed(_))))
                     if flight.speaks_for(by) && asks_no_more(&other) =>
                 {
@@ -306,10 +314,28 @@ impl Paths {
             Err(FrameError::NeedsWholeNar) => {
                 let whole =
                     self.download(&Wanted::build_of(entry.info()), IndexUse::Never, by).await;
+                if let Err(failure) = &whole {
+                    self.drop_if_gone(&entry, failure, by).await;
+                }
                 return whole.map_err(|failure| self.of_a_build_in_use(failure));
             }
         }
         Ok(entry)
+    }
+
+    /// A partial entry of a build that no source has any more would fail every later job too.
+    async fn drop_if_gone(&self, entry: &Entry, failure: &Failure, by: &Requester) {
+        if failure.shows_build_gone() && !by.is_guess() && !self.sources().is_offline() {
+            let wanted = Wanted::build_of(entry.info());
+            let drop_it = move |local: &LocalStore| match local.find_without_repair(&wanted) {
+                // If it stays, the next read of a hole comes here again.
+                Found::Usable(it) if it.partial().is_some() => {
+                    _ = local.discard(wanted.path.hash())
+                }
+                _ => {}
+            };
+            self.local().run(drop_it).await;
+        }
     }
 
     /// Bytes of a view's NAR, from a bundle or else from the entry. `None` if the view is no entry,
@@ -403,6 +429,8 @@ pub fn stored_info(
     supply: &Supply,
     hash: StorePathHash,
 ) -> Result<PathInfo, (Vec<Cause>, StoredInfo)> {
-    let stored = || listings::stored_info(supply, hash).ok().flatten();
+    let stored = || {
+        listings::stored_info(supply, hash).ok()?.map(|(info, is_fresh)| (info.into(), is_fresh))
+    };
     supply.local.trusted_info(hash).map_err(|refusals| (refusals, stored()))
 }

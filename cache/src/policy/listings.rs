@@ -22,6 +22,8 @@ const WITHOUT_LISTINGS: Backoff = Backoff::new(Duration::from_secs(60), Duration
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 /// After this long, a source is asked again whether it still has what it has listed.
 pub const MAX_AGE: Duration = Duration::from_secs(24 * 60 * 60);
+/// The same, if the source failed when it was asked.
+pub const MAX_AGE_AFTER_A_FAILURE: Duration = Duration::from_secs(60);
 
 /// How far the unsigned listings of a binary cache are believed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -107,7 +107,7 @@ impl Walk {
     }
 
     /// Whether a source offers the path soon. Each one that is down gets one warning.
-    pub async fn is_offered_to_a_build(mut self) -> Result<bool, Failure> {
+    pub async fn finds_an_offer_for_a_build(mut self) -> Result<bool, Failure> {
         self.is_for_a_build = true;
         if self.next().await.is_some() {
             return Ok(true);

@@ -4,6 +4,7 @@ mod outline;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use narfs_nar::NodeKind;
 use narfs_store_client::NarFile;
@@ -89,10 +90,10 @@ impl View {
     }
 
     /// Notes that the sources have been asked, and have not contradicted it.
-    pub(crate) fn set_current(&self) {
+    pub(crate) fn set_current_for(&self, time: Duration) {
         self.outline().inspect(|outline| outline.set_current());
         if let Self::Listing(listing) = self {
-            listing.note_asked();
+            listing.renew_for(time);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use narfs_nar::Index;
 use narfs_types::PathInfo;
@@ -57,8 +57,8 @@ impl Listing {
         lock(&self.asked_at).is_some_and(is_too_old)
     }
 
-    pub(crate) fn note_asked(&self) {
-        *lock(&self.asked_at) = Some(wall_time());
+    pub(crate) fn renew_for(&self, time: Duration) {
+        *lock(&self.asked_at) = Some(wall_time() - MAX_AGE.saturating_sub(time));
     }
 }
 
