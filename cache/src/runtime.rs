@@ -10,6 +10,11 @@ pub fn simulate_on_this_thread() {
     IS_SIMULATED.set(true);
 }
 
+/// Whether work that depends on the real clock has to be left out.
+pub fn is_simulated() -> bool {
+    IS_SIMULATED.get()
+}
+
 /// Runs work that may wait for the disk on a thread that is meant for it.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     if IS_SIMULATED.get() {

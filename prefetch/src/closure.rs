@@ -7,8 +7,7 @@ use narfs_cache::internal::{Link, Need, Priority};
 use narfs_types::StorePathHash;
 
 use crate::Event;
-use crate::libraries::is_c_library;
-use crate::predictor::{News, Predictor, Step, guess, references_of_a_package};
+use crate::predictor::{News, Predictor, Step, guess, is_c_library, references_of_a_package};
 
 const MAX_PATHS: usize = 256;
 
@@ -45,5 +44,28 @@ impl Predictor for Closure {
             }
         }
         steps
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::predictor::examples::{guessed, info};
+
+    #[test]
+    fn only_a_far_closure_of_the_packages_is_followed_and_each_path_once() {
+        let (mut closure, mut far) = (Closure::default(), Link::default());
+        far.answered_in(Duration::from_millis(100));
+        closure.0.insert(info(1, 1, &[]).path.hash(), false);
+        let mut tell = |number, references: &[u8], link| {
+            guessed(closure.on(&News::Info(info(number, 1, references)), link))
+        };
+        assert_eq!(tell(1, &[2], Link::default()), []);
+        assert_eq!(tell(9, &[2], far), []);
+        assert_eq!(tell(1, &[2], far), [(2, Need::Info)]);
+        assert_eq!(tell(2, &[1, 2, 3], far), [(3, Need::Info)]);
+        assert_eq!(tell(3, &Vec::from_iter(10..100), far), []);
     }
 }

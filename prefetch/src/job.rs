@@ -15,12 +15,12 @@ use crate::Event;
 use crate::budget::Budget;
 use crate::closure::Closure;
 use crate::elf::Elf;
-use crate::libraries::{CLibrary, SmallReferences};
 use crate::predictor::{Guess, News, Predictor, Program, Step};
 use crate::profile::{Replay, Start};
 use crate::read_ahead::ReadAhead;
 use crate::references::References;
 use crate::search_path::{Command, SearchPath};
+use crate::small_references::SmallReferences;
 
 /// A file's header, its tables and its strings may each lie in another frame.
 const MAX_FETCHES_FOR_NEEDS: usize = 4;
@@ -146,7 +146,6 @@ fn predictors_for(cache: &Cache, options: &JobOptions) -> Vec<(&'static str, Box
         all.push(("search-path", Box::new(SearchPath::default())));
         all.push(("closure", Box::new(Closure::default())));
         all.push(("command", Box::new(Command::default())));
-        all.push(("c-library", Box::new(CLibrary::default())));
         all.push(("small-references", Box::new(SmallReferences::default())));
         all.push(("references", Box::new(References::new(options.has_mount))));
     }

@@ -9,12 +9,12 @@ mod closure;
 mod elf;
 mod event;
 mod job;
-mod libraries;
 mod predictor;
 mod profile;
 mod read_ahead;
 mod references;
 mod search_path;
+mod small_references;
 mod updates;
 
 pub use event::Event;

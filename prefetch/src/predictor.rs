@@ -73,6 +73,11 @@ pub fn guess(path: &StorePath, need: Need, priority: Priority, max_bytes: u64) -
     Step::Guess(Guess { path: path.clone(), need, priority, max_bytes })
 }
 
+/// Nearly every program loads a part of it.
+pub fn is_c_library(path: &StorePath) -> bool {
+    matches!(path.name_without_version(), ("glibc" | "musl", ""))
+}
+
 /// A collection gives none.
 pub fn references_of_a_package(info: &PathInfo) -> impl Iterator<Item = &StorePath> {
     info.other_references().filter(|_| info.references.len() <= MAX_REFERENCES_OF_A_PACKAGE)
@@ -89,4 +94,30 @@ pub fn may_be_code(view: &View, node: u32) -> bool {
 /// What a predictor remembers of the latest paths or files.
 pub fn memory<K: Hash + Eq, V>() -> LruCache<K, V> {
     LruCache::sparse(REMEMBERED)
+}
+
+/// Paths for the predictors' tests, each known by a number.
+#[cfg(test)]
+pub mod examples {
+    use narfs_types::{NarHash, StorePathHash};
+
+    use super::*;
+
+    pub fn info(number: u8, nar_size: u64, references: &[u8]) -> PathInfo {
+        let path = |&number: &u8| {
+            let hash = StorePathHash::from_digest(&[number; 20]);
+            StorePath::from_base_name(&format!("{hash}-{number}")).unwrap()
+        };
+        let mut info = PathInfo::new(path(&number), NarHash::of(b""), nar_size);
+        info.references = references.iter().map(path).collect();
+        info
+    }
+
+    pub fn guessed(steps: Vec<Step>) -> Vec<(u8, Need)> {
+        let guessed = |step| match step {
+            Step::Guess(guess) => (guess.path.name().parse().unwrap(), guess.need),
+            _ => panic!("it is no guess"),
+        };
+        steps.into_iter().map(guessed).collect()
+    }
 }

@@ -80,3 +80,35 @@ impl Predictor for Command {
         Vec::new()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::predictor::examples::{guessed, info};
+
+    #[test]
+    fn a_new_connection_gets_the_infos_first_and_the_largest_trees_last() {
+        let infos =
+            [(1, 90), (2, 1), (3, 20), (4, 1), (5, 1)].map(|(it, mib)| info(it, mib << 20, &[]));
+        let paths = infos.each_ref().map(|it| it.path.clone());
+        let search = News::Event(Event::Search(paths.to_vec()));
+        let (mut predictor, mut link) = (SearchPath::default(), Link::default());
+        assert_eq!(
+            guessed(predictor.on(&search, link)),
+            [1, 2, 3, 4, 5].map(|it| (it, Need::Info))
+        );
+
+        link.answered_in(Duration::from_millis(20));
+        // The last info never comes.
+        let answers = infos[..4].iter().cloned().map(News::Info);
+        let news = answers.chain(paths.map(|path| News::Ended(path, Need::Info)));
+        let steps = news.flat_map(|news| predictor.on(&news, link)).collect();
+        assert_eq!(guessed(steps), [2, 4, 3, 1].map(|it| (it, Need::Tree)));
+        assert_eq!(
+            guessed(predictor.on(&search, link)),
+            [1, 2, 3, 4, 5].map(|it| (it, Need::Tree))
+        );
+    }
+}

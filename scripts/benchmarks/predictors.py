@@ -14,7 +14,6 @@ HEURISTICS = (
     "closure",
     "references",
     "elf",
-    "c-library",
     "small-references",
     "read-ahead",
 )

@@ -39,7 +39,7 @@ impl Notes {
             let _ = thread.spawn(move || write(&folder, &notes));
             sender
         };
-        if self.folder.is_writable {
+        if self.folder.is_writable && !crate::runtime::is_simulated() {
             let _ = self.sender.get_or_init(start).send(note);
         }
     }

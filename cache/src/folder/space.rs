@@ -13,7 +13,7 @@ use super::LocalStore;
 use crate::disk::{Claim, FrameWriter, HoldsFile, Stored};
 use crate::policy::eviction::{self, Candidate, MIN_GRACE, Rank};
 use crate::queue::Urgency;
-use crate::runtime::now;
+use crate::runtime::{is_simulated, now};
 use crate::{Entry, View};
 
 /// What is freed at a time when the disk is full.
@@ -257,7 +257,9 @@ impl LocalStore {
                     hash => self.rank(hash, held.get(&hash).copied(), now),
                 };
                 in_use.extend((rank == Rank::InUse).then_some(key.hash));
-                Candidate { key, bytes: key.disk_len, used_at: key.used_at, rank }
+                // The kernel dates files by the real clock, which no seed decides.
+                let used_at = if is_simulated() { SystemTime::UNIX_EPOCH } else { key.used_at };
+                Candidate { key, bytes: key.disk_len, used_at, rank }
             };
             let candidates = stored.into_iter().map(candidate).collect();
             let victims = eviction::victims(candidates, target, highest, SystemTime::now());

@@ -107,7 +107,6 @@ impl World {
     }
 
     async fn run_process(&mut self) {
-        self.change_sources();
         self.model.lock().begin_process();
         let is_offline = self.model.lock().jobs_started > 0 && self.rng.u8(..6) == 0;
         let (cache, mut jobs) = (self.open_cache(is_offline), Vec::new());
