@@ -77,8 +77,11 @@ impl Folder {
         let hashes = found.filter_map(|it| hash_in(it.file_name().as_encoded_bytes()));
         let records =
             hashes.filter_map(|it| known.get(&it).copied().or_else(|| self.read_record(it)));
-        let (bytes, mut file) =
-            (Vec::from_iter(records.flatten()), open_shared(&self.dir().join("names"))?);
+        let bytes = Vec::from_iter(records.flatten());
+        if bytes.is_empty() && known.is_empty() {
+            return Ok(());
+        }
+        let mut file = open_shared(&self.dir().join("names"))?;
         file.write_all(&bytes)?;
         file.set_len(bytes.len() as u64)
     }
