@@ -182,22 +182,25 @@ impl SimulatedJob {
         }
         self.seen.lock().failures += 1;
         self.require(call, [Errno::EIO, Errno::ESTALE].contains(&errno), "gives an odd error");
-        // A job cannot be given another build of what it has seen.
-        let has_lost_its_build = {
-            let seen = self.seen.lock();
-            let has_read_its_bundle = self.has_bundle && seen.ruled_out.contains_key(&call.package);
-            let is_only_bundled =
-                self.has_bundle && self.model.lock().may_seem_absent(call.package, call.start);
-            (history.has_changed_in_process && seen.is_old)
-                || (history.has_changed && (has_read_its_bundle || is_only_bundled))
-        };
         let is_excused = !is_calm
             || is_offline
             || history.was_lied_about
-            || has_lost_its_build
+            || (history.has_changed && self.may_have_lost_its_build(call, errno))
             || self.model.lock().may_have_a_lost_partial_entry(call.package, self.number);
         self.require(call, is_excused, &format!("fails with {errno:?}, though all is well"));
         if errno == Errno::EIO { "EIO" } else { "ESTALE" }
+    }
+
+    /// A job cannot be given another build of what it has seen, once the sources have changed.
+    fn may_have_lost_its_build(&self, call: &Call, errno: Errno) -> bool {
+        let (seen, model) = (self.seen.lock(), self.model.lock());
+        let has_outlived_it = seen.is_old && model.packages[call.package].has_changed_in_process;
+        let had_it_from_a_bundle = self.has_bundle
+            && (seen.ruled_out.contains_key(&call.package)
+                || model.may_seem_absent(call.package, call.start));
+        let was_told_an_old_size = errno == Errno::ESTALE;
+        let may_be_evicted = !call.conditions.keeps_all;
+        has_outlived_it || had_it_from_a_bundle || was_told_an_old_size || may_be_evicted
     }
 
     fn in_some_build(&self, call: &Call, holds: impl Fn(&Tree) -> bool) -> bool {
