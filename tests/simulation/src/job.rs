@@ -172,6 +172,7 @@ impl SimulatedJob {
                         || history.has_changed
                         || history.was_lied_about
                         || !keeps_all
+                        || self.model.lock().sources_disagree(call.package)
                 }
                 false => self.model.lock().may_seem_absent(call.package, call.start),
             };

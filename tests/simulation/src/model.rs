@@ -183,6 +183,12 @@ impl Model {
             && job <= *history.last_job_on_a_lost_build.get_or_insert(self.jobs_started)
     }
 
+    /// An answer of one source may then contradict what is stored from the other.
+    pub fn sources_disagree(&self, package: usize) -> bool {
+        let has = |build| self.packages[package].holdings.iter().any(|it| it.0 == Some(build));
+        has(0) && has(1)
+    }
+
     /// Whether each source has lacked a package at some time during a call that began at `start`.
     pub fn may_seem_absent(&self, package: usize, start: Instant) -> bool {
         self.packages[package].holdings.iter().all(|(held, lacked_at)| {
