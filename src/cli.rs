@@ -4,6 +4,7 @@ use crate::commands::*;
 use crate::flags::StoreFlags;
 use crate::logging::LogFlags;
 use crate::process::block_on;
+use crate::service::shared;
 
 /// Use a Nix store without downloading it first
 #[derive(Debug, Parser)]
@@ -19,13 +20,17 @@ pub struct Cli {
 pub enum Command {
     /// Start your shell with packages on PATH; needs neither root nor Nix
     Shell(shell::Args),
+    /// Run one package's command
+    X(x::Args),
+    /// Print the variables that put packages on PATH, for your shell, direnv or an editor
+    Env(env::Args),
     /// List the packages that have a word in their name or in a command
     Search(search::Args),
     /// Write the exact store paths of packages to a file, for --env
     Lock(lock::Args),
     /// Mount a store that fetches each path when it is first touched
     Mount(mount::Args),
-    /// Remove a mount
+    /// Remove a mount, or end the mounts that no run is using
     Unmount(unmount::Args),
     /// Show what a mount has fetched, how its sources are doing, and its latest errors
     Status(status::Args),
@@ -59,6 +64,12 @@ pub enum Command {
     /// Write man pages and shell completions, for packagers
     #[command(hide = true)]
     Generate(generate::Args),
+    /// Run a command for one of the scripts that `narfs env` puts on PATH
+    #[command(hide = true)]
+    StandIn(stand_in::Args),
+    /// Serve the mount that runs share
+    #[command(hide = true, name = shared::COMMAND)]
+    SharedMount,
 }
 
 impl Command {
@@ -68,6 +79,10 @@ impl Command {
             Self::Unmount(args) => unmount::run(&args),
             Self::Status(args) => status::run(&args),
             Self::Shell(args) => shell::run(args),
+            Self::X(args) => x::run(args),
+            Self::Env(args) => env::run(args),
+            Self::StandIn(args) => stand_in::run(args),
+            Self::SharedMount => shared::serve(),
             Self::Search(args) => search::run(&args),
             Self::Lock(args) => lock::run(&args),
             Self::Prefetch(args) => prefetch::run(args),

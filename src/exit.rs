@@ -12,6 +12,11 @@ use crate::logging::{self, LogFlags};
 #[error("{0}")]
 pub struct Usage(pub String);
 
+/// The context of an error that keeps this command from running. The exit code is 126.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot run {}", .0.display())]
+pub struct CannotRun(pub std::ffi::OsString);
+
 /// A failure that the user has been told of.
 #[derive(Debug, thiserror::Error)]
 #[error("see the errors above")]
@@ -27,7 +32,11 @@ pub fn report(error: &anyhow::Error, logging: &LogFlags) -> i32 {
     if !is_logged {
         logging::fatal(logging, error);
     }
-    if error.is::<Usage>() { 2 } else { 1 }
+    match () {
+        () if error.is::<CannotRun>() => 126,
+        () if error.is::<Usage>() => 2,
+        () => 1,
+    }
 }
 
 /// Whether the reader of stdout has closed it, as `head` does.

@@ -1,11 +1,16 @@
 use std::io::Write;
+use std::sync::OnceLock;
 
 use clap::{ArgAction, Args, ValueEnum};
-use tracing::Level;
+use serde::{Deserialize, Serialize};
+use tracing::{Dispatch, Level};
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
-#[derive(Debug, Args)]
+static FLAGS: OnceLock<LogFlags> = OnceLock::new();
+
+#[derive(Debug, Clone, Copy, Args, Serialize, Deserialize)]
 #[command(next_help_heading = "Logging")]
 pub struct LogFlags {
     /// Log more; give it twice for everything
@@ -22,21 +27,33 @@ pub struct LogFlags {
     log_format: LogFormat,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 enum LogFormat {
     Text,
     Json,
 }
 
 pub fn init(flags: &LogFlags) {
+    log_to(std::io::stderr, FLAGS.get_or_init(|| *flags)).init();
+}
+
+/// The flags that this process logs by.
+pub fn flags() -> LogFlags {
+    *FLAGS.get().expect("`main` has called `init`")
+}
+
+pub fn log_to(
+    writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+    flags: &LogFlags,
+) -> Dispatch {
     let level = [Level::INFO, Level::DEBUG, Level::TRACE][usize::from(flags.verbose.min(2))];
     // Only narfs's crates are logged, since others may log URLs and headers that hold credentials.
     let registry = tracing_subscriber::registry().with(Targets::new().with_target("narfs", level));
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
     let lines = lines.log_internal_errors(false);
     match flags.log_format {
-        LogFormat::Text => registry.with(lines).init(),
-        LogFormat::Json => registry.with(lines.json().flatten_event(true)).init(),
+        LogFormat::Text => registry.with(lines).into(),
+        LogFormat::Json => registry.with(lines.json().flatten_event(true)).into(),
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::{LazyLock, OnceLock};
 
+use narfs_guard::StandIns;
 use rustix::process::{Resource, Rlimit};
 
 const ROLE_VARIABLE: &str = "NARFS_INTERNAL_ROLE";
@@ -23,8 +24,8 @@ pub enum Role {
     Supervisor,
     /// The process that answers the kernel.
     Worker,
-    /// The process in which `doctor` tries to enter namespaces.
-    Probe,
+    /// A short-lived process that enters namespaces, which its parent must stay out of.
+    Helper,
 }
 
 /// Takes this process's role from the environment, and closes what a helper process inherited.
@@ -37,7 +38,7 @@ pub enum Role {
 pub unsafe fn prepare() {
     // SAFETY: the caller guarantees that there is no other thread.
     let given = unsafe { narfs_sys::take_variable(ROLE_VARIABLE) }.unwrap_or_default();
-    let mut roles = [Role::Supervisor, Role::Worker, Role::Probe].into_iter();
+    let mut roles = [Role::Supervisor, Role::Worker, Role::Helper].into_iter();
     let role = roles.find(|role| given == *format!("{role:?}")).unwrap_or(Role::Command);
     ROLE.set(role).expect("`prepare` is called once");
     if role != Role::Command {
@@ -54,24 +55,48 @@ pub fn role() -> Role {
     *ROLE.get().expect("`main` has called `prepare`")
 }
 
+/// The file that this program was started from.
+pub fn program() -> Option<&'static Path> {
+    PROGRAM.as_deref()
+}
+
 /// A command that runs this program in `role`, with the same arguments.
 pub fn copy_of_self(role: Role) -> Command {
-    let mut args = std::env::args_os();
-    let program = PROGRAM.clone().filter(|program| program.exists());
-    let mut command = Command::new(program.unwrap_or_else(|| "/proc/self/exe".into()));
-    command.arg0(args.next().unwrap_or_else(|| OsString::from("narfs"))).args(args);
-    command.env(ROLE_VARIABLE, format!("{role:?}")).stdout(Stdio::null());
+    let mut command = narfs(role);
+    command.args(std::env::args_os().skip(1));
     command
+}
+
+/// The same, with no arguments yet.
+pub fn narfs(role: Role) -> Command {
+    let program = program().filter(|program| program.exists());
+    let mut command = Command::new(program.unwrap_or(Path::new("/proc/self/exe")));
+    command.arg0(std::env::args_os().next().unwrap_or_else(|| OsString::from("narfs")));
+    command.env(ROLE_VARIABLE, format!("{role:?}")).stdout(Stdio::null());
+    if role == Role::Worker {
+        command.envs(path_without_stand_ins().map(|path| ("PATH", path)));
+    }
+    command
+}
+
+/// A stand-in for `ssh` would need the very mount that runs it.
+fn path_without_stand_ins() -> Option<OsString> {
+    let path = std::env::var_os("PATH")?;
+    std::env::join_paths(std::env::split_paths(&path).filter(|dir| !StandIns::is_bin(dir))).ok()
+}
+
+/// A failure is ignored, since the usual limit is enough for all but the heaviest load.
+pub fn raise_descriptor_limit() {
+    let limit = rustix::process::getrlimit(Resource::Nofile);
+    let _ =
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
 /// Raises the descriptor limit, and runs `work` on a runtime that is never shut down.
 ///
 /// `work` itself runs on the calling thread, so it may block without stalling spawned tasks.
 pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    let limit = rustix::process::getrlimit(Resource::Nofile);
-    // A failure is ignored, since the usual limit is enough for all but the heaviest load.
-    let _ =
-        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    raise_descriptor_limit();
     let threads = std::thread::available_parallelism().map_or(2, |count| count.get().min(8));
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;

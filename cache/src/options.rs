@@ -70,7 +70,7 @@ impl CacheOptions {
 }
 
 /// Whether jobs fetch ahead on a guess. A profile or a bundle that a job is given is used either way.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Prefetch {

@@ -23,6 +23,8 @@ pub struct ConfigFile {
     pub prefetch: Option<narfs_cache::Prefetch>,
     #[serde(deserialize_with = "duration")]
     pub timeout: Option<std::time::Duration>,
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub linger: Option<std::time::Duration>,
     pub secret_key: Option<String>,
     pub netrc_file: Option<String>,
     pub stores: Composition,
@@ -81,4 +83,10 @@ fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
 
 fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<std::time::Duration>, D::Error> {
     quantity(input, crate::parse_duration)
+}
+
+fn duration_or_zero<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<std::time::Duration>, D::Error> {
+    quantity(input, crate::parse_duration_or_zero)
 }

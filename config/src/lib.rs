@@ -23,11 +23,11 @@ mod units;
 mod urls;
 
 pub use error::ConfigError;
-pub use machine::xdg_dir;
+pub use machine::{runtime_dir, xdg_dir};
 pub use nix_conf::NixConf;
 pub use registry::{Builder, Composition, Recipe, Registry};
 pub use settings::{Origin, Overrides, Setting, Settings};
 pub use stores::{StoreBuilder, StoreEnvironment, StoreRegistry, builtin_stores};
-pub use units::{format_size, parse_duration, parse_size};
+pub use units::{format_size, parse_duration, parse_duration_or_zero, parse_size};
 pub use url::Url;
 pub use urls::{parse_store_url, redact};

@@ -1,6 +1,7 @@
 //! Reading this machine's files and variables.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use narfs_types::{SecretKey, text};
@@ -35,6 +36,15 @@ pub fn expand_home(path: &str) -> PathBuf {
 pub fn xdg_dir(name: &str, default: &str) -> Option<PathBuf> {
     let given = variable(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
     given.or_else(|| Some(std::env::home_dir()?.join(default)))
+}
+
+/// `$XDG_RUNTIME_DIR`, if that is a folder of the user's own.
+pub fn runtime_dir() -> Option<PathBuf> {
+    let is_own = |it: std::fs::Metadata| {
+        it.is_dir() && it.uid() == rustix::process::geteuid().as_raw() && it.mode() & 0o022 == 0
+    };
+    let dir = variable("XDG_RUNTIME_DIR").map(PathBuf::from);
+    dir.filter(|dir| dir.is_absolute() && dir.metadata().is_ok_and(is_own))
 }
 
 pub fn read_secret_key(file: PathBuf) -> Result<(PathBuf, SecretKey), ConfigError> {

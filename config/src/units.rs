@@ -55,3 +55,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, ConfigError> {
         ConfigError::new(format_args!("invalid duration {text:?}: expected one from 1ms to a year, as in 500ms, 30s or 2min"))
     })
 }
+
+/// The same, but it may be 0.
+pub fn parse_duration_or_zero(text: &str) -> Result<Duration, ConfigError> {
+    let is_zero = text.trim().parse() == Ok(0.0)
+        || humantime::parse_duration(text.trim()) == Ok(Duration::ZERO);
+    if is_zero { Ok(Duration::ZERO) } else { parse_duration(text) }
+}

@@ -11,6 +11,9 @@ const DATABASE: &str = "/nix/var/nix/db";
 /// The parameters of an HTTP URL that are narfs's own.
 const HTTP_KEYS: [&str; 6] =
     ["priority", "trusted", "compression", "store", "tls-certificate", "tls-private-key"];
+/// The parameters that name a file.
+const FILE_KEYS: [&str; 5] =
+    ["root", "secret-key", "ssh-key", "tls-certificate", "tls-private-key"];
 
 /// Parses a store URL as Nix spells it. `daemon` becomes `unix://`, and a store's folder becomes
 /// a daemon that is started for it.
@@ -45,6 +48,31 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
         Some(_) => text.to_owned(),
     };
     Url::parse(&spelled_out).map_err(|error| invalid(&error))
+}
+
+/// The same store, with every file in its URL named from the root. Any other text stays as it is.
+pub fn with_absolute_files(text: &str) -> String {
+    let absolute = |file: &str| {
+        std::path::absolute(expand_home(file)).map_or(file.into(), |it| it.display().to_string())
+    };
+    let (base, query) = text.trim().split_once('?').unwrap_or((text.trim(), ""));
+    let base = match base.split_once("://") {
+        Some((scheme @ ("file" | "unix" | "local"), file))
+            if !file.is_empty() && !file.starts_with("localhost/") =>
+        {
+            format!("{scheme}://{}", absolute(file))
+        }
+        None if base.starts_with(['.', '~']) => absolute(base),
+        _ => base.into(),
+    };
+    let pairs = query.split('&').map(|pair| match pair.split_once('=') {
+        Some((key, file)) if FILE_KEYS.contains(&key) && !file.is_empty() => {
+            let file = absolute(&percent_encoding::percent_decode_str(file).decode_utf8_lossy());
+            format!("{key}={}", utf8_percent_encode(&file, NON_ALPHANUMERIC))
+        }
+        _ => pair.into(),
+    });
+    if query.is_empty() { base } else { format!("{base}?{}", Vec::from_iter(pairs).join("&")) }
 }
 
 /// The folder that a URL without its query names as a store's root. It is empty for `local`.

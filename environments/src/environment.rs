@@ -2,9 +2,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use narfs_types::StorePath;
+use serde::{Deserialize, Serialize};
 
 /// The store paths, variables and hook that a command runs with.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Environment {
     pub(crate) packages: Vec<StorePath>,
     /// The folders to put on PATH, in order.
@@ -12,12 +14,14 @@ pub struct Environment {
     /// The `share` folders, in which man pages and completions are looked for.
     pub(crate) data_dirs: Vec<PathBuf>,
     pub(crate) variables: BTreeMap<String, String>,
-    pub(crate) hook: Option<Hook>,
+    /// The commands that an index or a lock says some of `program_dirs` have.
+    pub(crate) commands: BTreeMap<PathBuf, Vec<String>>,
+    pub(crate) hooks: Vec<Hook>,
     pub(crate) left_out: Vec<String>,
 }
 
 /// Bash code that a file wants run before the command, in the same process.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Hook {
     /// The code.
@@ -45,6 +49,13 @@ impl Environment {
         self.add_programs(path);
     }
 
+    /// Notes the commands that a package is said to have.
+    pub fn add_commands(&mut self, path: &StorePath, commands: Vec<String>) {
+        if !commands.is_empty() {
+            self.commands.insert(format!("{path}/bin").into(), commands);
+        }
+    }
+
     /// Adds another environment, whose programs come after those of this one.
     pub fn append(&mut self, mut other: Self) {
         other.packages.retain(|path| !self.packages.contains(path));
@@ -53,7 +64,8 @@ impl Environment {
         self.data_dirs.append(&mut other.data_dirs);
         self.variables.append(&mut other.variables);
         self.left_out.append(&mut other.left_out);
-        self.hook = other.hook.or(self.hook.take());
+        self.commands.append(&mut other.commands);
+        self.hooks.append(&mut other.hooks);
     }
 
     /// The store paths that it needs, in order.
@@ -71,9 +83,19 @@ impl Environment {
         &self.data_dirs
     }
 
-    /// The code to run before the command.
+    /// The commands that some of its [`program_dirs`](Self::program_dirs) are said to have.
+    pub fn commands(&self) -> &BTreeMap<PathBuf, Vec<String>> {
+        &self.commands
+    }
+
+    /// The last of its [`hooks`](Self::hooks). One file has no more.
     pub fn hook(&self) -> Option<&Hook> {
-        self.hook.as_ref()
+        self.hooks.last()
+    }
+
+    /// The code to run before the command, in order.
+    pub fn hooks(&self) -> &[Hook] {
+        &self.hooks
     }
 
     /// What its file asks for and narfs cannot give, each with the reason.

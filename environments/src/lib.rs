@@ -19,6 +19,7 @@ mod variables;
 pub use environment::{Environment, Hook};
 pub use files::{EnvironmentError, Lock};
 pub use packages::{IndexError, IndexLocation, NameError, Package, PackageIndex};
+pub use variables::TooLong;
 
 /// The systems that narfs runs on, by the names that Nix gives them.
 pub const SYSTEMS: [&str; 2] = ["x86_64-linux", "aarch64-linux"];

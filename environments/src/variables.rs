@@ -26,6 +26,22 @@ const KEPT_WHEN_PURE: [&str; 15] = [
     "no_proxy",
 ];
 
+/// The kernel starts no program with a longer variable, counting its name and two more bytes.
+const MAX_VARIABLE_LEN: usize = 128 << 10;
+/// These only lead to man pages and completions.
+const OF_DATA_DIRS: [&str; 2] = ["XDG_DATA_DIRS", "MANPATH"];
+
+/// A variable is too long for any program to start with it.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "with these {packages} packages, {name} would take {len} bytes, and Linux allows 131072 for one variable; use fewer packages"
+)]
+pub struct TooLong {
+    name: String,
+    len: usize,
+    packages: usize,
+}
+
 type Variables = BTreeMap<OsString, OsString>;
 
 impl Environment {
@@ -52,6 +68,60 @@ impl Environment {
             prepend("MANPATH", self.data_dirs.iter().map(|dir| dir.join("man")).collect(), "");
         }
         all
+    }
+
+    /// Makes sure that a program can start with its [`variables`](Self::variables). For that, it may
+    /// leave out man pages and completions, and then says so.
+    pub fn fit(
+        &mut self,
+        inherited: Variables,
+        is_pure: bool,
+        guard: &Path,
+    ) -> Result<bool, TooLong> {
+        let mut has_left_out = false;
+        for (name, value) in self.variables(inherited, is_pure, guard) {
+            let (name, len) = (name.to_string_lossy(), name.len() + value.len() + 2);
+            if len > MAX_VARIABLE_LEN && OF_DATA_DIRS.contains(&&*name) {
+                self.data_dirs.clear();
+                has_left_out = true;
+            } else if len > MAX_VARIABLE_LEN {
+                return Err(TooLong {
+                    name: crate::printable(&name),
+                    len,
+                    packages: self.packages.len(),
+                });
+            }
+        }
+        Ok(has_left_out)
+    }
+
+    /// Takes what its hooks have changed in place of those hooks, given the variables before and
+    /// after them. New folders on PATH go first.
+    pub fn replace_hooks(&mut self, before: &Variables, after: &Variables) {
+        self.hooks.clear();
+        let changed = after.iter().filter(|(name, value)| before.get(*name) != Some(value));
+        for (name, value) in changed.filter_map(|(name, value)| name.to_str().zip(value.to_str())) {
+            if name == "PATH" {
+                let old = Vec::from_iter(
+                    before.get(OsStr::new(name)).into_iter().flat_map(std::env::split_paths),
+                );
+                let new = std::env::split_paths(value).filter(|dir| !old.contains(dir));
+                self.program_dirs.splice(..0, new.flat_map(std::path::absolute));
+            } else if !OF_DATA_DIRS.contains(&name) {
+                self.variables.insert(name.into(), value.into());
+            }
+        }
+    }
+
+    /// Leaves alone those of its variables that the caller has, and may have changed on purpose.
+    pub fn keep_values_of(&mut self, caller: &Variables) {
+        self.variables.retain(|name, _| !caller.contains_key(OsStr::new(name)));
+    }
+
+    /// The names of all variables that it sets.
+    pub fn variable_names(&self) -> impl Iterator<Item = &str> {
+        let of_data = OF_DATA_DIRS.into_iter().filter(|_| !self.data_dirs.is_empty());
+        self.variables.keys().map(String::as_str).chain(["PATH"]).chain(of_data)
     }
 }
 

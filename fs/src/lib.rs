@@ -34,12 +34,15 @@ pub use kernel::{
 };
 pub use session::{RequestHandler, Session, SessionOptions, WaitObserver};
 pub use supervisor::{Channel, Handover, Supervisor, SupervisorError, WorkerLink};
-pub use tree::guard::GUARD_DIR;
 
-/// The layer below the kernel's requests, for narfs's own tests. It may change in any release.
+/// The name of the folder of guards in the root of a mount. The root does not list it.
+pub const GUARD_DIR: &str = narfs_guard::GUARD_DIR;
+
+/// The layer below the kernel's requests, for narfs's own crates and tests. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use fuser::{Errno, FileAttr, FileType};
 
+    pub use crate::callbacks::{Client, ClientFinder};
     pub use crate::tree::{DirectoryEntry, InodeTree, Kernel, OpenNode, ROOT, Read, TreeOptions};
 }

@@ -4,12 +4,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use narfs_cache::{Cache, Recorder};
+use narfs_guard::SearchPaths;
 use narfs_prefetch::{Job, JobOptions};
 use narfs_types::StorePath;
 use tokio::sync::oneshot;
 
 use crate::Connection;
-use crate::callbacks::{Callbacks, Served};
+use crate::callbacks::{Callbacks, Client, ClientFinder, Clients};
 use crate::tree::{InodeTree, TreeOptions};
 
 const THREAD_NAME: &str = "narfs-session";
@@ -48,6 +49,12 @@ pub struct SessionOptions {
     /// The job whose programs use the mount, on the same cache. By default it is a new one.
     #[doc(hidden)]
     pub job: Option<Job>,
+    /// Finds the other jobs, where several share the mount.
+    #[doc(hidden)]
+    pub clients: Option<ClientFinder>,
+    /// What jobs have told of their packages.
+    #[doc(hidden)]
+    pub search_paths: Option<Arc<SearchPaths>>,
 }
 
 impl Default for SessionOptions {
@@ -62,6 +69,8 @@ impl Default for SessionOptions {
             requests: None,
             wait_observer: None,
             job: None,
+            clients: None,
+            search_paths: None,
         }
     }
 }
@@ -86,6 +95,7 @@ impl Session {
             status,
             requests,
             wait_observer,
+            search_paths,
             ..
         } = options;
         let new_job = || Job::new(&cache, JobOptions { has_mount: true, ..JobOptions::default() });
@@ -93,11 +103,16 @@ impl Session {
         if let Some(recorder) = options.recorder {
             job.record_to(recorder);
         }
-        let around = TreeOptions { owner, overlaid_by, build_outputs };
-        let tree = Arc::new(InodeTree::new(job, connection.slots.try_clone()?, around)?);
-        let status_pages = Default::default();
-        let served = Served { tree: tree.clone(), status, requests, wait_observer, status_pages };
-        let callbacks = Callbacks::new(served, connection.device().try_clone_to_owned()?);
+        let around = TreeOptions { owner, overlaid_by, build_outputs, search_paths };
+        let tree = Arc::new(InodeTree::new(job.clone(), connection.slots.try_clone()?, around)?);
+        let log = tracing::dispatcher::get_default(Clone::clone);
+        let clients = Clients {
+            tree: tree.clone(),
+            default: Client { job, requests, wait_observer, log }.into(),
+            finder: options.clients,
+            runtime: tokio::runtime::Handle::current(),
+        };
+        let callbacks = Callbacks::new(clients, status, connection.device().try_clone_to_owned()?);
         let session = connection.attach(callbacks, options.use_resend)?;
         tree.connect(session.notifier());
         let housekeeping = tokio::spawn(cache.look_after_folder());

@@ -17,9 +17,14 @@ mod namespace;
 mod overlay;
 mod root;
 mod sandbox;
+mod shared;
 mod ssh;
 
 pub use error::SandboxError;
 pub use namespace::enter_namespaces;
 pub use overlay::{Overlay, OverlayUse};
+#[doc(hidden)]
+pub use sandbox::{LAZY_STORES, lazy_store_of_this_sandbox, note_of_this_sandbox};
 pub use sandbox::{SOCKET, Sandbox, host_store};
+#[doc(hidden)]
+pub use shared::SharedMount;

@@ -1,6 +1,6 @@
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -40,11 +40,7 @@ pub fn enter_namespaces() -> Result<(), SandboxError> {
             fs::write("/proc/self/uid_map", format!("{uid} {uid} 1"))?;
             fs::write("/proc/self/gid_map", format!("{gid} {gid} 1"))?;
         }
-        // The host's later mounts still reach us, and ours never reach the host.
-        io::Result::Ok(mount_change(
-            "/",
-            MountPropagationFlags::DOWNSTREAM | MountPropagationFlags::REC,
-        )?)
+        follow_hosts_mounts()
     };
     enter().map_err(|cause| {
         let is_set = |name: &str, value: &str| {
@@ -56,6 +52,27 @@ pub fn enter_namespaces() -> Result<(), SandboxError> {
             remedy: closed.map_or(DEFAULT_REMEDY, |(.., remedy)| remedy),
         }
     })
+}
+
+/// The same, for a process that may mount.
+pub fn unshare_mounts() -> io::Result<()> {
+    narfs_sys::unshare_mounts(false).and_then(|()| follow_hosts_mounts())
+}
+
+/// The host's later mounts still reach us, and ours never reach the host.
+fn follow_hosts_mounts() -> io::Result<()> {
+    Ok(mount_change("/", MountPropagationFlags::DOWNSTREAM | MountPropagationFlags::REC)?)
+}
+
+/// Moves this single-threaded process into a namespace.
+pub fn enter(namespace: BorrowedFd<'_>) -> io::Result<()> {
+    once_alone(|| Ok(move_into_link_name_space(namespace, None)?))
+}
+
+/// The same for a user namespace, which the kernel refuses if the process is in it already.
+pub fn enter_user_namespace(user: BorrowedFd<'_>) -> io::Result<()> {
+    let is_own = rustix::fs::fstat(user)?.st_ino == fs::metadata("/proc/self/ns/user")?.ino();
+    if is_own { Ok(()) } else { enter(user) }
 }
 
 /// The kernel counts a thread for a moment after it was joined, and until then says EINVAL.
@@ -81,9 +98,7 @@ pub fn join(process: &Path) -> io::Result<()> {
     let (user, mounts) =
         (File::open(process.join("ns/user"))?, File::open(process.join("ns/mnt"))?);
     let working_dir = std::env::current_dir()?;
-    if user.metadata()?.ino() != fs::metadata("/proc/self/ns/user")?.ino() {
-        once_alone(|| Ok(move_into_link_name_space(user.as_fd(), None)?))?;
-    }
-    once_alone(|| Ok(move_into_link_name_space(mounts.as_fd(), None)?))?;
+    enter_user_namespace(user.as_fd())?;
+    enter(mounts.as_fd())?;
     std::env::set_current_dir(working_dir)
 }

@@ -2,10 +2,10 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-use rustix::mount::{self, MountFlags, UnmountFlags};
+use rustix::mount::{self, MountFlags, OpenTreeFlags, UnmountFlags};
 
 const OLD_ROOT: &str = "/.narfs-old-root";
 /// The new root is mounted here until the pivot. Any existing folder would do.
@@ -47,6 +47,12 @@ pub fn make_read_only(dir: &Path) -> io::Result<()> {
         MountFlags::BIND | MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV,
         "",
     )?)
+}
+
+/// A copy of the mount on `point`, which is attached nowhere.
+pub fn copy_mount(point: &Path) -> io::Result<OwnedFd> {
+    let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
+    Ok(mount::open_tree(rustix::fs::CWD, point, flags)?)
 }
 
 pub fn mount_tmpfs(dir: &Path) -> io::Result<()> {

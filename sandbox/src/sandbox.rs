@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use narfs_types::STORE_DIR;
 use rustix::fs::CWD;
-use rustix::mount::{MountFlags, MoveMountFlags, OpenTreeFlags};
+use rustix::mount::{MountFlags, MoveMountFlags};
 
 use crate::error::StepContext;
 use crate::root::{self, descriptor_path};
-use crate::{Overlay, SandboxError};
+use crate::{Overlay, SandboxError, SharedMount};
 
 /// Where the daemon socket of the lazy store belongs, in a sandbox with an [`Overlay`].
 pub const SOCKET: &str = "/nix/.narfs/socket";
@@ -21,8 +21,30 @@ const OWN_DIR: &str = "/nix/.narfs";
 /// The layers of a read-only overlay, numbered from the top, for a sandbox inside this one.
 const LAYERS: &str = "/nix/.narfs/layers";
 const LOWER_STORE: &str = "/nix/.narfs/store";
+const NOTE: &str = "/nix/.narfs/note";
+/// The places where a sandbox may have its lazy store. It has the first only below other layers.
+pub const LAZY_STORES: [&str; 2] = [LOWER_STORE, STORE_DIR];
 
-/// The store that the machine has already, unless there is none or it is empty.
+/// The [note](Sandbox::leave_note) of the sandbox that this process is in, if it is in one.
+pub fn note_of_this_sandbox() -> Option<String> {
+    fs::read_to_string(NOTE).ok()
+}
+
+/// Which of [`LAZY_STORES`] the sandbox that this process is in has.
+pub fn lazy_store_of_this_sandbox() -> &'static Path {
+    Path::new(if Path::new(LOWER_STORE).exists() { LOWER_STORE } else { STORE_DIR })
+}
+
+/// Where a sandbox gets its lazy store.
+#[derive(Clone, Copy)]
+enum Source<'a> {
+    /// Its maker is going to mount one.
+    New,
+    Folder(&'a Path),
+    Shared(&'a SharedMount),
+}
+
+/// The store that the machine has already, unless there is none, or it is empty or dead.
 pub fn host_store() -> Option<PathBuf> {
     // An outer narfs has paths that it does not list.
     let is_lazy = |kind: u32| [FUSE_MAGIC, OVERLAYFS_MAGIC].contains(&kind);
@@ -32,7 +54,8 @@ pub fn host_store() -> Option<PathBuf> {
     };
     let is_in_use = (is_mount_point()
         && rustix::fs::statfs(STORE_DIR).is_ok_and(|it| is_lazy(it.f_type as u32)))
-        || fs::read_dir(STORE_DIR).is_ok_and(|mut entries| entries.next().is_some());
+        || fs::read_dir(STORE_DIR)
+            .is_ok_and(|mut entries| entries.next().is_some_and(|it| it.is_ok()));
     is_in_use.then(|| STORE_DIR.into())
 }
 
@@ -48,37 +71,43 @@ pub struct Sandbox {
 impl Sandbox {
     /// Enters the namespace, and makes `/nix` our own. The process must have one thread.
     pub fn enter(overlay: Option<Overlay>) -> Result<Self, SandboxError> {
-        Self::enter_with(overlay, None)
+        Self::enter_with(overlay, Source::New)
     }
 
     /// The same, but the mount on `store` is the lazy store. Also returns where that is seen now.
     pub fn enter_with_store(store: &Path) -> Result<(Self, &'static Path), SandboxError> {
-        let sandbox = Self::enter_with(None, Some(store))?;
+        let sandbox = Self::enter_with(None, Source::Folder(store))?;
         let place = sandbox.lazy_store();
         Ok((sandbox, place))
     }
 
-    fn enter_with(overlay: Option<Overlay>, store: Option<&Path>) -> Result<Self, SandboxError> {
+    /// The same, with a copy of a shared mount.
+    #[doc(hidden)]
+    pub fn enter_with_shared(mount: &SharedMount) -> Result<Self, SandboxError> {
+        Self::enter_with(None, Source::Shared(mount))
+    }
+
+    fn enter_with(overlay: Option<Overlay>, source: Source<'_>) -> Result<Self, SandboxError> {
         if let (Ok(target), false) = (fs::read_link(NIX), Path::new(NIX).exists()) {
             return Err(SandboxError::DanglingLink(target));
         }
         let is_root = rustix::process::geteuid().is_root();
         let ssh_files = if is_root { Vec::new() } else { crate::ssh::files_of_root() };
-        crate::enter_namespaces()?;
-        let shared =
-            store.map(|store| File::open(store).in_step(format_args!("open {}", store.display())));
-        let shared = shared.transpose()?;
-        let host_layers = match store {
-            Some(store) if store == Path::new(STORE_DIR) => Vec::new(),
+        let shared = match source {
+            Source::New => crate::enter_namespaces().map(|()| None)?,
+            Source::Folder(store) => {
+                crate::enter_namespaces()?;
+                Some(
+                    root::copy_mount(store)
+                        .in_step(format_args!("take {} along", store.display()))?,
+                )
+            }
+            Source::Shared(mount) => Some(mount.join().in_step("join the shared mount")?),
+        };
+        let host_layers = match source {
+            Source::Folder(store) if store == Path::new(STORE_DIR) => Vec::new(),
             _ => open_host_layers().in_step("open the machine's store")?,
         };
-        let clone = |store: &File| {
-            let flags = OpenTreeFlags::OPEN_TREE_CLONE
-                | OpenTreeFlags::OPEN_TREE_CLOEXEC
-                | OpenTreeFlags::AT_EMPTY_PATH;
-            rustix::mount::open_tree(store, "", flags).in_step("take the mount along")
-        };
-        let shared = shared.as_ref().map(clone).transpose()?;
         let has_nix = Path::new(NIX).is_dir();
         if has_nix { root::cover_with_tmpfs(Path::new(NIX)) } else { root::replace_root() }
             .in_step("make room for /nix/store")?;
@@ -88,9 +117,14 @@ impl Sandbox {
         if Path::new(OWN_DIR).exists() {
             root::mount_tmpfs(Path::new(OWN_DIR)).in_step("hide the outer narfs")?;
         }
-        [Path::new(STORE_DIR), sandbox.lazy_store()]
+        [Path::new(STORE_DIR), Path::new(OWN_DIR), sandbox.lazy_store()]
             .iter()
-            .try_for_each(fs::create_dir_all)
+            .try_for_each(|dir| match fs::create_dir_all(dir) {
+                // A dead mount is there, and is about to be covered.
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+                made => made,
+            })
+            .and_then(|()| fs::write(NOTE, ""))
             .in_step("create /nix/store")?;
         if let Some(shared) = shared {
             let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
@@ -103,6 +137,12 @@ impl Sandbox {
                 crate::ssh::cover_with_copy(file, Path::new(&format!("{OWN_DIR}/ssh/{number}")));
         }
         Ok(sandbox)
+    }
+
+    /// Leaves a text for the programs inside, such as a narfs that is to make a sandbox there.
+    #[doc(hidden)]
+    pub fn leave_note(&self, text: &str) -> Result<(), SandboxError> {
+        fs::write(NOTE, text).in_step("set up the new /nix")
     }
 
     /// Where the lazy store is, for a process that has joined a run with an [`Overlay`].

@@ -7,6 +7,7 @@ from harness.testbed import Testbed
 from . import (
     binary_cache,
     daemon,
+    daily,
     first_touch,
     footprint,
     growth,
@@ -34,6 +35,7 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "sha256": hashing.measure,
     "server": server.measure,
     "jobs": jobs.measure,
+    "daily": daily.measure,
     "names": first_touch.measure_names,
     "far": first_touch.measure_far,
     "short": first_touch.measure_short,

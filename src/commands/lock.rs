@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use narfs_environments::{Lock, SYSTEMS, current_system};
+use narfs_environments::{Lock, PackageIndex, SYSTEMS, current_system};
 
 use super::print_line;
 use crate::flags::{StoreFlags, package_index};
@@ -13,7 +13,7 @@ pub struct Args {
     #[arg(value_name = "NAME", required = true)]
     names: Vec<String>,
     /// The file to write
-    #[arg(long, value_name = "FILE", default_value = "narfs.lock")]
+    #[arg(long, value_name = "FILE", default_value = Lock::FILE_NAME)]
     output: PathBuf,
     #[command(flatten)]
     store: StoreFlags,
@@ -30,7 +30,7 @@ pub fn run(args: &Args) -> Result<()> {
     })?;
     let (mut lock, index) = (Lock::default(), package_index(&settings, &own_system)?);
     for name in &args.names {
-        lock.insert(name, &own_system, index.resolve(name)?);
+        add(&mut lock, name, &own_system, &index)?;
     }
     let has_others = settings.package_index().contains("{system}");
     for system in SYSTEMS.into_iter().filter(|system| has_others && *system != own_system) {
@@ -40,13 +40,19 @@ pub fn run(args: &Args) -> Result<()> {
             continue;
         };
         for name in &args.names {
-            match index.resolve(name) {
-                Ok(paths) => lock.insert(name, system, paths),
-                Err(error) => tracing::warn!("not locking {name} for {system}: {error}"),
+            if let Err(error) = add(&mut lock, name, system, &index) {
+                tracing::warn!("not locking {name} for {system}: {error}");
             }
         }
     }
     lock.keep_other_systems(earlier.unwrap_or_default());
     write_whole(file, |out| Ok(out.write_all(lock.to_string().as_bytes())?))?;
     print_line(format_args!("wrote {0}; `narfs shell --env {0}` uses it", file.display()))
+}
+
+fn add(lock: &mut Lock, name: &str, system: &str, index: &PackageIndex) -> Result<()> {
+    let package = index.find(name)?;
+    lock.insert(name, system, index.paths_of(package));
+    lock.record_commands(name, system, package.commands().map(Into::into).collect());
+    Ok(())
 }

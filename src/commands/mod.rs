@@ -5,6 +5,7 @@ pub mod bundle;
 pub mod cache;
 pub mod config;
 pub mod doctor;
+pub mod env;
 pub mod export;
 pub mod generate;
 pub mod import;
@@ -18,8 +19,10 @@ pub mod run;
 pub mod search;
 pub mod serve;
 pub mod shell;
+pub mod stand_in;
 pub mod status;
 pub mod unmount;
+pub mod x;
 
 use std::io::Write;
 

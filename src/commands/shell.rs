@@ -12,9 +12,12 @@ const ZSH_STARTER: &str = r#"export FPATH=$1:$FPATH; exec "$0""#;
 #[derive(Debug, clap::Args)]
 #[group(id = "shell")]
 pub struct Args {
-    /// The packages, each by its attribute or one of its commands
+    /// The packages, each by its attribute or one of its commands [default: those of the nearest narfs.lock]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
+    /// A command to run in place of the shell
+    #[arg(last = true)]
+    command: Vec<OsString>,
     #[command(flatten)]
     flags: run::Flags,
 }
@@ -22,13 +25,19 @@ pub struct Args {
 pub fn run(mut args: Args) -> Result<()> {
     let packages = &mut args.flags.packages;
     packages.packages.splice(..0, args.names);
-    let file = packages.env.iter().map(|file| file.display().to_string());
+    if packages.is_empty() && args.flags.paths.is_empty() {
+        // With nothing before it, `--` only keeps the names from being taken for flags.
+        packages.packages.extend(args.command.drain(..).map(|name| name.to_string_lossy().into()));
+        packages.or_nearest_lock();
+    }
+    let file = packages.files().map(|file| file.display().to_string());
     let names = Vec::from_iter(packages.packages.iter().cloned().chain(file));
     let mark = if names.is_empty() { "narfs".into() } else { names.join(" ") };
     let shell = std::env::var_os("SHELL").filter(|it| !it.is_empty()).unwrap_or("/bin/sh".into());
-    run::start(&args.flags, |environment| {
-        let job = Job::new(command_line(&shell, environment));
-        job.with_variable("NARFS_SHELL", mark).with_variable("SHELL", &shell)
+    run::start(&args.flags, |environment, _| {
+        let words =
+            if args.command.is_empty() { command_line(&shell, environment) } else { args.command };
+        Ok(Job::new(words).with_variable("NARFS_SHELL", mark).with_variable("SHELL", &shell))
     })
 }
 

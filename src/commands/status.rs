@@ -1,35 +1,55 @@
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use narfs_cache::Status;
 use narfs_config::format_size;
+use narfs_types::STORE_DIR;
 
-use crate::service::MountStatus;
+use crate::service::{MountStatus, shared};
 
 const FETCHES_SHOWN: usize = 5;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The folder that narfs is mounted on
-    mountpoint: PathBuf,
+    /// The folder that narfs is mounted on [default: this run's mount, or else those of your runs]
+    mountpoint: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (status, mut out) = (MountStatus::read_in_time(&args.mountpoint)??, io::stdout().lock());
+    let (all, mut out) = (read(args.mountpoint.as_deref())?, io::stdout().lock());
     if args.json {
         // Scripts read the errors of a failing mount this way, so the failure is only a field here.
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+        return all
+            .iter()
+            .try_for_each(|it| Ok(writeln!(out, "{}", serde_json::to_string_pretty(it)?)?));
     }
-    let printed = write_status(&mut out, &status);
+    let printed = all.iter().enumerate().try_for_each(|(number, status)| {
+        out.write_all(if number > 0 { b"\n" } else { b"" })
+            .and_then(|()| write_status(&mut out, status))
+    });
     ensure!(
-        !status.all_sources_failing,
+        !all.iter().any(|status| status.all_sources_failing),
         "every source is failing, so only what is cached is served"
     );
     Ok(printed?)
+}
+
+fn read(mountpoint: Option<&Path>) -> Result<Vec<MountStatus>> {
+    let of_this_run =
+        narfs_sandbox::note_of_this_sandbox().map(|_| narfs_sandbox::lazy_store_of_this_sandbox());
+    if let Some(point) = mountpoint.or(of_this_run) {
+        return Ok(vec![MountStatus::read_in_time(point)??]);
+    }
+    let mut all = shared::status_of_each_mount()?;
+    if let Ok(point) = narfs_fs::find_mount(Path::new(STORE_DIR)) {
+        all.insert(0, MountStatus::read_in_time(&point)??);
+    }
+    ensure!(!all.is_empty(), "your runs have no mount at the moment; name the folder of any other");
+    Ok(all)
 }
 
 pub fn counted(count: u64, noun: &str) -> String {

@@ -9,5 +9,5 @@ mod store_path;
 pub use packages::{PackageFlags, package_index};
 pub use profile::ProfileFlags;
 pub use server::ServerFlags;
-pub use store::StoreFlags;
+pub use store::{RunStoreFlags, StoreFlags};
 pub use store_path::parse_store_path;

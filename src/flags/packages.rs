@@ -1,24 +1,42 @@
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use narfs_config::{Settings, builtin_stores, redact};
-use narfs_environments::{Environment, IndexLocation, PackageIndex, current_system};
+use narfs_environments::{Environment, IndexLocation, Lock, PackageIndex, current_system};
 use narfs_types::StorePath;
 
-#[derive(Debug, Clone, clap::Args)]
+use crate::process::{self, Role};
+
+#[derive(Debug, Clone, Default, clap::Args)]
 pub struct PackageFlags {
     /// A package, by its attribute or one of its commands (repeatable)
     #[arg(short = 'p', long = "package", value_name = "NAME")]
     pub packages: Vec<String>,
     /// The packages of this narfs.lock, devbox.lock, Flox manifest.lock or Nix manifest.json, or of
-    /// what `nix print-dev-env --json` or `nix build --json` printed
+    /// what `nix print-dev-env --json` or `nix build --json` printed (repeatable)
     #[arg(long, value_name = "FILE")]
-    pub env: Option<PathBuf>,
+    pub env: Vec<PathBuf>,
+    /// A narfs.lock that nobody has named. It is read as nothing else, and so has no hook.
+    #[arg(skip)]
+    pub found_lock: Option<PathBuf>,
 }
 
 impl PackageFlags {
     pub fn is_empty(&self) -> bool {
-        self.packages.is_empty() && self.env.is_none()
+        self.packages.is_empty() && self.env.is_empty() && self.found_lock.is_none()
+    }
+
+    /// If nothing is named, takes the narfs.lock in the working folder or the nearest one above it.
+    pub fn or_nearest_lock(&mut self) {
+        let dir = std::env::current_dir().ok().filter(|_| self.is_empty());
+        let mut files =
+            dir.iter().flat_map(|dir| dir.ancestors()).map(|dir| dir.join(Lock::FILE_NAME));
+        self.found_lock = files.find(|file| file.symlink_metadata().is_ok());
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.env.iter().chain(&self.found_lock)
     }
 
     /// The store paths of all packages. No thread is left running.
@@ -27,7 +45,7 @@ impl PackageFlags {
         self.add_to(&mut environment, settings).map(|()| environment.packages().to_vec())
     }
 
-    /// Adds the named packages, and then those of the file. No thread is left running.
+    /// Adds the named packages, and then those of the files. No thread is left running.
     pub fn add_to(&self, environment: &mut Environment, settings: &Settings) -> Result<()> {
         let (system, mut index) = (current_system(), None);
         for name in &self.packages {
@@ -39,18 +57,44 @@ impl PackageFlags {
                 Some(index) => index,
                 unloaded => unloaded.insert(package_index(settings, &system)?),
             };
-            index.resolve(name)?.into_iter().for_each(|path| environment.add_package(path));
+            let package = index.find(name)?;
+            index.paths_of(package).into_iter().for_each(|path| environment.add_package(path));
+            if let Some(path) = package.path() {
+                environment.add_commands(&path, package.commands().map(Into::into).collect());
+            }
         }
-        if let Some(file) = &self.env {
-            let from_file = Environment::read(file, &system)
-                .with_context(|| format!("--env {}", file.display()))?;
+        let mut append = |file: &Path, from_file: Environment| {
             for part in from_file.left_out() {
                 tracing::warn!("{}: leaving out {part}", file.display());
             }
             environment.append(from_file);
+        };
+        for file in &self.env {
+            let read = Environment::read(file, &system);
+            append(file, read.with_context(|| format!("--env {}", file.display()))?);
+        }
+        if let Some(file) = &self.found_lock {
+            append(
+                file,
+                read_found_lock(file, &system).with_context(|| file.display().to_string())?,
+            );
         }
         Ok(())
     }
+}
+
+fn read_found_lock(file: &Path, system: &str) -> Result<Environment> {
+    // Anyone can leave a file in /tmp.
+    let owner = file.symlink_metadata()?.uid();
+    ensure!(
+        [0, rustix::process::geteuid().as_raw()].contains(&owner),
+        "it belongs to another user; name it with --env to use it"
+    );
+    let environment = Lock::read(file).context("it is no narfs lock file")?.environment(system)?;
+    if process::role() == Role::Command {
+        eprintln!("narfs: using {}", file.display());
+    }
+    Ok(environment)
 }
 
 /// The package index of a system. No thread is left running.

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use narfs_cache::BundleLocation;
 use narfs_config::{Settings, builtin_stores};
 
-#[derive(Debug, Clone, clap::Args)]
+#[derive(Debug, Clone, Default, clap::Args)]
 pub struct ProfileFlags {
     /// Record what the job reads in this profile
     #[arg(long, value_name = "FILE")]

@@ -5,7 +5,8 @@ use anyhow::Result;
 use clap::Args;
 use narfs_cache::{Listings, Prefetch};
 use narfs_config::{
-    Overrides, Settings, builtin_stores, parse_duration, parse_size, parse_store_url,
+    Overrides, Settings, builtin_stores, parse_duration, parse_duration_or_zero, parse_size,
+    parse_store_url,
 };
 use narfs_types::PublicKey;
 use tracing::subscriber::NoSubscriber;
@@ -13,7 +14,7 @@ use tracing::subscriber::NoSubscriber;
 use crate::exit::Usage;
 use crate::process::{self, Role};
 
-#[derive(Debug, Clone, Args)]
+#[derive(Debug, Clone, Default, Args)]
 #[command(next_help_heading = "Store flags")]
 pub struct StoreFlags {
     /// Where to fetch from: a store URL, or a name from the configuration file (repeatable)
@@ -63,9 +64,42 @@ pub struct StoreFlags {
     secret_key: Option<String>,
 }
 
-impl StoreFlags {
-    /// Keys and URLs are checked here and not by clap, whose errors would show their secrets.
+/// The store flags of a command that starts runs.
+#[derive(Debug, Clone, Default, Args)]
+pub struct RunStoreFlags {
+    /// How long the mount stays for the next run; with 0, a run has one of its own [default: 10m
+    /// where XDG_RUNTIME_DIR is set, else 0]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration_or_zero)]
+    linger: Option<Duration>,
+    #[command(flatten)]
+    store: StoreFlags,
+    /// What the flags of another process have said, which then stands for all of the above.
+    #[arg(skip)]
+    passed_on: Option<Overrides>,
+}
+
+impl From<Overrides> for RunStoreFlags {
+    fn from(overrides: Overrides) -> Self {
+        Self { passed_on: Some(overrides), ..Self::default() }
+    }
+}
+
+impl RunStoreFlags {
     pub fn settings(&self) -> Result<Settings> {
+        match &self.passed_on {
+            Some(overrides) => Ok(Settings::load(overrides.clone())?),
+            None => self.store.settings_with(self.linger),
+        }
+    }
+}
+
+impl StoreFlags {
+    pub fn settings(&self) -> Result<Settings> {
+        self.settings_with(None)
+    }
+
+    /// Keys and URLs are checked here and not by clap, whose errors would show their secrets.
+    fn settings_with(&self, linger: Option<Duration>) -> Result<Settings> {
         let keys = self.trusted_public_keys.iter().map(|key| {
             key.parse::<PublicKey>().map_err(|error| {
                 let is_file = Path::new(key).is_file();
@@ -90,6 +124,7 @@ impl StoreFlags {
         flags.offline = self.offline;
         flags.timeout = self.timeout;
         flags.secret_key = self.secret_key.clone();
+        flags.linger = linger;
         let settings = Settings::load(flags)?;
         if process::role() == Role::Command {
             self.stores.iter().try_for_each(|store| check_store(&settings, store))?;

@@ -1,7 +1,9 @@
 use std::fs::{self, File};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, Timespec};
 
 const MAX_DEFAULT_LOG_LEN: u64 = 8 << 20;
 
@@ -26,4 +28,14 @@ pub fn reopen_log(file: &Path) {
     if let Err(error) = open_log(file).and_then(|log| Ok(rustix::stdio::dup2_stderr(log)?)) {
         tracing::warn!("{error:#}");
     }
+}
+
+/// Writes nothing to a terminal that is stopped or a pipe that is full, since no program may wait
+/// for that. Says whether it wrote.
+pub fn write_if_ready(stream: impl AsFd, line: &[u8]) -> bool {
+    let mut watched = [PollFd::new(&stream, PollFlags::OUT)];
+    // A pipe that is ready has room for this much.
+    let line = &line[..line.len().min(rustix::pipe::PIPE_BUF)];
+    rustix::event::poll(&mut watched, Some(&Timespec::default())) == Ok(1)
+        && rustix::io::write(&stream, line).is_ok()
 }

@@ -1,19 +1,21 @@
 //! The two processes behind `mount` and `run`: a supervisor, and the worker that it keeps alive.
 
+mod job;
 mod log;
 mod metrics;
 mod requests;
+pub mod shared;
 mod status;
 mod supervisor;
 mod wait_display;
 mod worker;
 
 pub use log::{default_log, open_log};
-pub use requests::{ClosureSize, Request};
+pub use requests::{ClosureSize, MountRoot, Request};
 pub use status::MountStatus;
 pub use supervisor::{Mount, check_settings, report_to_parent, supervise};
 pub use wait_display::WaitDisplay;
-pub use worker::work;
+pub use worker::{options_of_a_run, work};
 
 use std::path::PathBuf;
 
@@ -29,10 +31,13 @@ fn restarts() -> u64 {
 }
 
 /// What a worker does beside showing files. Its listeners come from the supervisor, in this order.
+#[derive(Default)]
 pub struct Services {
     pub profiles: ProfileFlags,
     pub server: Option<ServerFlags>,
     pub has_metrics: bool,
+    /// Whether the supervisor tells it of runs that share the mount.
+    pub is_shared: bool,
     /// The file that stderr goes to, which is opened again for each worker.
     pub log_file: Option<PathBuf>,
     pub display: Option<WaitDisplay>,

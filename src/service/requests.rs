@@ -1,14 +1,19 @@
 //! What `narfs run` asks of a worker, through the mount.
 
 use std::fmt;
+use std::fs::File;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
-use narfs_cache::{Cache, FetchError};
+use narfs_cache::internal::blocking;
+use narfs_cache::{Cache, Status};
 use narfs_config::format_size;
-use narfs_fs::RequestHandler;
+use narfs_fs::{MountError, RequestHandler};
+use narfs_guard::{Effort, Packages, Part, SearchPaths};
 use narfs_prefetch::{Event, Job};
 use narfs_types::StorePath;
 use serde::de::DeserializeOwned;
@@ -17,6 +22,7 @@ use serde::{Deserialize, Serialize};
 /// A request and its answer must each fit in one ioctl.
 const MAX_BATCH_LEN: usize = 8000;
 const MAX_MESSAGE_CHARS: usize = 1500;
+const MAX_FILE_NAME_LEN: usize = 200;
 const PARALLEL_CHECKS: usize = 32;
 /// A summary is not worth a long wait for a source that is down.
 const CLOSURE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,6 +36,30 @@ pub enum Request {
     Check(Vec<StorePath>),
     /// The answer is the [`ClosureSize`] of these paths.
     Closure(Vec<StorePath>),
+    /// Makes a guard for a search path, once all its parts have been sent. The answer is empty.
+    Guard(Part),
+    /// The commands in a folder, after the first few. The answer is some of them and whether there
+    /// are more, or why they are not known.
+    Commands { folder: String, effort: Effort, skip: usize },
+    /// The answer is the [`Status`] of the sender's own job, with only what a summary needs.
+    Costs,
+}
+
+type CommandsAnswer = Result<(Vec<String>, bool), String>;
+
+/// The root of a mount, which takes requests.
+pub struct MountRoot {
+    point: PathBuf,
+    root: File,
+}
+
+/// What a worker's answers depend on, beside the job.
+#[derive(Clone)]
+pub struct Context {
+    pub search_paths: Arc<SearchPaths>,
+    /// A store that overlays the mount. Its paths count as there.
+    pub host_store: Option<PathBuf>,
+    pub build_outputs: Option<PathBuf>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -62,39 +92,120 @@ impl Request {
         }
         batches
     }
+}
 
-    pub fn send<Answer: DeserializeOwned>(&self, mountpoint: &Path) -> Result<Answer> {
-        let answer = narfs_fs::send_request(mountpoint, &serde_json::to_string(self)?)?;
-        Ok(serde_json::from_slice(&answer)?)
+impl MountRoot {
+    pub fn open(point: &Path) -> Result<Self, MountError> {
+        let root = File::open(point).map_err(|error| Self::error(point, error))?;
+        Ok(Self { point: point.into(), root })
+    }
+
+    /// The mount that this process sees as /nix/store, or below it.
+    pub fn in_sight() -> Option<Self> {
+        let mut points =
+            narfs_sandbox::LAZY_STORES.into_iter().flat_map(|it| narfs_fs::find_mount(it.as_ref()));
+        points.find_map(|point| Self::open(&point).ok())
+    }
+
+    pub fn point(&self) -> &Path {
+        &self.point
+    }
+
+    /// A mount of an earlier version gives no answer to a request that it does not know.
+    pub fn send<Answer: DeserializeOwned>(&self, request: Request) -> Result<Answer> {
+        let answer = narfs_sys::request(&self.root, &serde_json::to_vec(&request)?);
+        Ok(serde_json::from_slice(&answer.map_err(|error| Self::error(&self.point, error))?)?)
+    }
+
+    /// The first failure among these paths, unless all are there and trusted.
+    pub fn check<'a>(&self, paths: impl Iterator<Item = &'a StorePath>) -> Result<Option<String>> {
+        let mut answers =
+            Request::batches(paths).into_iter().map(|it| self.send(Request::Check(it)));
+        answers.find_map(Result::transpose).transpose()
+    }
+
+    /// The commands in a folder, or why they are not known.
+    pub fn commands_in(&self, folder: &str, effort: Effort) -> Result<Vec<String>, String> {
+        let mut all = Vec::new();
+        loop {
+            let request = Request::Commands { folder: folder.into(), effort, skip: all.len() };
+            let (names, has_more) =
+                self.send::<CommandsAnswer>(request).map_err(|it| it.to_string())??;
+            all.extend(names);
+            if !has_more {
+                return Ok(all);
+            }
+        }
+    }
+
+    fn error(point: &Path, error: io::Error) -> MountError {
+        match error.kind() {
+            ErrorKind::NotConnected => MountError::Dead(point.into()),
+            _ => MountError::Io(point.into(), error),
+        }
     }
 }
 
-/// The paths of `host_store`, which overlays the mount, count as there.
-pub fn handler(job: Job, host_store: Option<PathBuf>) -> RequestHandler {
+pub fn handler(job: Job, context: Context) -> RequestHandler {
     Box::new(move |request| {
-        let (request, job, host_store) =
-            (serde_json::from_slice(request), job.clone(), host_store.clone());
+        let (request, job, context) =
+            (serde_json::from_slice(request), job.clone(), context.clone());
         Box::pin(async move {
-            let answer = match request {
-                Ok(Request::Command(name)) => serde_json::to_vec(&job.report(Event::Command(name))),
-                Ok(Request::Check(paths)) => {
-                    let paths = not_in(host_store, paths).await;
-                    let failure = check(&job, paths.clone()).await;
-                    if let Some(recorder) = job.recorder().filter(|_| failure.is_none()).cloned() {
-                        // A bundle has to pass the same check offline.
-                        let record = move || paths.iter().for_each(|path| recorder.probe(path));
-                        let _ = tokio::task::spawn_blocking(record).await;
-                    }
-                    serde_json::to_vec(&failure)
-                }
-                Ok(Request::Closure(roots)) => {
-                    serde_json::to_vec(&measure(job.cache(), &roots).await)
-                }
-                Err(error) => Err(error),
-            };
-            answer.unwrap_or_default()
+            let Ok(request) = request else { return Vec::new() };
+            answer(request, &job, context).await.unwrap_or_default()
         })
     })
+}
+
+async fn answer(request: Request, job: &Job, context: Context) -> serde_json::Result<Vec<u8>> {
+    match request {
+        Request::Command(name) => serde_json::to_vec(&job.report(Event::Command(name))),
+        Request::Check(paths) => {
+            let paths = not_in(context.host_store, paths).await;
+            let failure = check(job, paths.clone()).await;
+            if let Some(recorder) = job.recorder().filter(|_| failure.is_none()).cloned() {
+                // A bundle has to pass the same check offline.
+                blocking(move || paths.iter().for_each(|path| recorder.probe(path))).await;
+            }
+            serde_json::to_vec(&failure)
+        }
+        Request::Closure(roots) => serde_json::to_vec(&measure(job.cache(), &roots).await),
+        Request::Guard(part) => {
+            serde_json::to_vec(&blocking(move || context.search_paths.add(part)).await)
+        }
+        Request::Commands { folder, effort, skip } => {
+            let layers = context.build_outputs.into_iter().chain(context.host_store).collect();
+            let packages = Packages { cache: job.cache().clone(), layers };
+            let names = packages.commands_in(&folder, effort).await.map_err(|it| shortened(&it));
+            serde_json::to_vec::<CommandsAnswer>(&names.map(|names| page_of(names, skip)))
+        }
+        Request::Costs => serde_json::to_vec(&costs(job.cache())),
+    }
+}
+
+fn shortened(message: &str) -> String {
+    message.replace(char::is_control, " ").chars().take(MAX_MESSAGE_CHARS).collect()
+}
+
+fn page_of(mut names: Vec<String>, skip: usize) -> (Vec<String>, bool) {
+    names.sort();
+    let (count, mut len) = (names.len(), 0);
+    let fits = |name: &String| {
+        len += serde_json::to_string(name).map_or(0, |it| it.len() + 1);
+        len <= MAX_BATCH_LEN
+    };
+    let page = Vec::from_iter(names.into_iter().skip(skip).take_while(fits));
+    let has_more = !page.is_empty() && skip + page.len() < count;
+    (page, has_more)
+}
+
+fn costs(cache: &Cache) -> Status {
+    let mut status = cache.activity();
+    (status.downloads, status.sources, status.errors) = Default::default();
+    for file in status.costliest_fetches.iter_mut().flat_map(|fetch| &mut fetch.file) {
+        file.truncate(file.floor_char_boundary(MAX_FILE_NAME_LEN));
+    }
+    status
 }
 
 async fn not_in(store: Option<PathBuf>, mut paths: Vec<StorePath>) -> Vec<StorePath> {
@@ -114,16 +225,9 @@ async fn check(job: &Job, paths: Vec<StorePath>) -> Option<String> {
     let check = |path: StorePath| async move { cache.check(&path).await.err() };
     let mut failures = stream::iter(paths).map(check).buffered(PARALLEL_CHECKS);
     while let Some(failure) = failures.next().await {
-        let message = match failure {
-            None => continue,
-            Some(FetchError::NotFound(path)) if cache.sources().is_empty() => {
-                format!("{path} is not in the cache, and narfs is offline")
-            }
-            Some(error) => error.to_string(),
-        };
-        return Some(
-            message.replace(char::is_control, " ").chars().take(MAX_MESSAGE_CHARS).collect(),
-        );
+        if let Some(error) = failure {
+            return Some(shortened(&cache.explain(&error)));
+        }
     }
     None
 }

@@ -10,7 +10,6 @@ use narfs_fs::{Channel, Connection, Mounted, Supervisor};
 
 use super::{PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services, WaitDisplay};
 use crate::exit::{AlreadyLogged, Usage};
-use crate::flags::StoreFlags;
 use crate::open::PrivateDir;
 use crate::process::{Role, copy_of_self};
 
@@ -23,9 +22,8 @@ pub struct Mount {
     pub descriptors: Vec<OwnedFd>,
 }
 
-/// Loads the settings, and fails if a later worker could not open one of their files again.
-pub fn check_settings(store: &StoreFlags, services: &Services) -> Result<Settings> {
-    let settings = store.settings()?;
+/// Fails if a later worker could not open one of the files of these settings again.
+pub fn check_settings(settings: Settings, services: &Services) -> Result<Settings> {
     let cannot_be_reopened = |file: &&Path| {
         ["/dev/fd", "/dev/stdin", "/dev/stdout", "/proc/self"].iter().any(|it| file.starts_with(it))
             || file.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo())

@@ -1,5 +1,7 @@
 //! Showing what the command of `narfs run` is waiting for.
 
+use std::io::IsTerminal;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,9 +10,10 @@ use narfs_config::format_size;
 use narfs_fs::WaitObserver;
 use narfs_types::StorePath;
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::termios::{self, LocalModes};
 use tokio::sync::Notify;
+
+use super::log::write_if_ready;
 
 const TICK: Duration = Duration::from_millis(100);
 /// Waits with less than this between them count as one.
@@ -22,7 +25,7 @@ const ERASE_TO_END_OF_LINE: &str = "\x1b[K";
 /// Where waits are shown.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WaitDisplay {
-    /// On the terminal that is this process's stdout, in a line that goes when the wait does.
+    /// On a terminal, in a line that goes when the wait does.
     Terminal,
     /// In one line of the log for each long wait.
     Log,
@@ -30,6 +33,7 @@ pub enum WaitDisplay {
 
 #[derive(Default)]
 struct Waits {
+    terminal: Option<OwnedFd>,
     state: Mutex<State>,
     begun: Notify,
 }
@@ -55,31 +59,43 @@ impl WaitObserver for Waits {
         }
         state.last_ended = Some(Instant::now());
         // The program may print as soon as it goes on, so the line has to go first.
-        if std::mem::take(&mut state.is_on_screen) {
-            write_to_terminal(ERASE_TO_END_OF_LINE);
+        if let Some(terminal) =
+            self.terminal.as_ref().filter(|_| std::mem::take(&mut state.is_on_screen))
+        {
+            write_if_ready(terminal, ERASE_TO_END_OF_LINE.as_bytes());
         }
     }
 }
 
 impl WaitDisplay {
-    pub(super) fn start(self, cache: Cache) -> Arc<dyn WaitObserver> {
-        let waits = Arc::new(Waits::default());
-        let followed = waits.clone();
-        tokio::spawn(async move {
-            loop {
-                followed.begun.notified().await;
-                self.follow(&followed, &cache).await;
-            }
-        });
-        waits
+    /// The one that suits this process's stream.
+    pub fn on(stream: impl IsTerminal) -> Self {
+        let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
+        if stream.is_terminal() && !is_dumb { Self::Terminal } else { Self::Log }
     }
+}
 
+/// What is to be told of waits, and the endless work of showing them: on `terminal`, or else in the log.
+pub(super) fn new(
+    terminal: Option<OwnedFd>,
+    cache: Cache,
+) -> (Arc<dyn WaitObserver>, impl Future<Output = ()>) {
+    let waits = Arc::new(Waits { terminal, ..Waits::default() });
+    (waits.clone(), async move {
+        loop {
+            waits.begun.notified().await;
+            waits.follow(&cache).await;
+        }
+    })
+}
+
+impl Waits {
     /// Shows one run of waits, and returns when it is over.
-    async fn follow(self, waits: &Waits, cache: &Cache) {
+    async fn follow(&self, cache: &Cache) {
         let (start, mut is_logged, mut first_seen) = (Instant::now(), false, None);
         loop {
             tokio::time::sleep(TICK).await;
-            let (status, mut state) = (cache.activity(), waits.state.lock());
+            let (status, mut state) = (cache.activity(), self.state.lock());
             let Some(path) = state.paths.first() else {
                 if state.last_ended.is_none_or(|at| at.elapsed() > LONGEST_GAP) {
                     return;
@@ -87,8 +103,10 @@ impl WaitDisplay {
                 continue;
             };
             let text = describe(path.as_ref(), &status, start.elapsed(), &mut first_seen);
-            if self == Self::Terminal && start.elapsed() >= SHOWN_AFTER {
-                state.is_on_screen |= draw(&text);
+            if let Some(terminal) = &self.terminal
+                && start.elapsed() >= SHOWN_AFTER
+            {
+                state.is_on_screen |= draw(terminal, &text);
             } else if start.elapsed() >= LOGGED_AFTER && !std::mem::replace(&mut is_logged, true) {
                 drop(state);
                 tracing::info!("{text}");
@@ -126,22 +144,11 @@ fn describe(
 
 /// Draws to the right of the cursor and leaves it in place, so that a line which the command has
 /// begun stays as it is. Says whether it drew.
-fn draw(text: &str) -> bool {
+fn draw(terminal: &OwnedFd, text: &str) -> bool {
     // An editor, or a shell at its prompt, has taken the screen over.
-    let has_lines = termios::tcgetattr(std::io::stdout())
+    let has_lines = termios::tcgetattr(terminal)
         .is_ok_and(|modes| modes.local_modes.contains(LocalModes::ICANON));
     let [save, restore, no_wrap, wrap] = ["\x1b7", "\x1b8", "\x1b[?7l", "\x1b[?7h"];
-    has_lines
-        && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
-        && write_to_terminal(&format!(
-            "{save}{no_wrap}narfs: {text}{ERASE_TO_END_OF_LINE}{wrap}{restore}"
-        ))
-}
-
-/// Writes nothing to a terminal that is stopped, since no program may wait for that.
-fn write_to_terminal(text: &str) -> bool {
-    let terminal = std::io::stdout();
-    let mut watched = [PollFd::new(&terminal, PollFlags::OUT)];
-    rustix::event::poll(&mut watched, Some(&Timespec::default())) == Ok(1)
-        && rustix::io::write(&terminal, text.as_bytes()).is_ok()
+    let line = format!("{save}{no_wrap}narfs: {text}{ERASE_TO_END_OF_LINE}{wrap}{restore}");
+    has_lines && write_if_ready(terminal, line.as_bytes())
 }

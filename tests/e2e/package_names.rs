@@ -2,11 +2,11 @@
 
 use crate::support::*;
 
-const DATABASE: &str =
+pub const DATABASE: &str =
     concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/package-index/database");
 
 /// Makes a cache that has two of the database's packages, and serves the database as `/index`.
-fn set_up(lab: &Lab) -> Option<Listed> {
+pub fn set_up(lab: &Lab) -> Option<Listed> {
     let store = NixStore::any(lab)?;
     let share = Tree::dir([("man", Tree::dir([("page", Tree::file("the manual\n"))]))]);
     let bin = Tree::dir([("rg", Tree::program("#!/bin/sh\necho rg\n"))]);

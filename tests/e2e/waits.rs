@@ -2,20 +2,11 @@
 
 use crate::support::*;
 
-fn stall_nars(listed: &Listed) -> Gate {
-    let gate = Gate::default();
-    let watcher = gate.watcher();
-    listed.server.intercept(move |request, response| {
-        response.slow_until = request.is_for_nar().then(|| watcher.clone());
-    });
-    gate
-}
-
 #[test]
 fn a_terminal_shows_the_wait_and_the_line_is_gone_before_the_command_goes_on() {
     let lab = need!(Lab::as_root());
     let listed = need!(Listed::tools(&lab, 1));
-    let gate = stall_nars(&listed);
+    let gate = listed.stall_nars();
     let run =
         format!("narfs run {listed} --path {} -- sh -c 'printf begun; tool0'", listed.paths[0]);
     let mut job =
@@ -30,7 +21,7 @@ fn a_terminal_shows_the_wait_and_the_line_is_gone_before_the_command_goes_on() {
 fn off_a_terminal_a_long_wait_gets_one_plain_line() {
     let lab = need!(Lab::as_root());
     let listed = need!(Listed::tools(&lab, 1));
-    let gate = stall_nars(&listed);
+    let gate = listed.stall_nars();
     let mut job = lab.spawn(
         &mut lab.command(&format!("narfs run {listed} --path {} -- tool0", listed.paths[0])),
     );
@@ -80,7 +71,7 @@ fn status_fails_while_every_source_does_even_after_a_restart() {
     let lab = Lab::new();
     let (listed, port) = (need!(Listed::tools(&lab, 1)), free_port());
     let mount = lab.mount(&format!("{listed} --metrics 127.0.0.1:{port}"));
-    let (gate, status) = (stall_nars(&listed), format!("narfs status {}", mount.dir));
+    let (gate, status) = (listed.stall_nars(), format!("narfs status {}", mount.dir));
     let mut reader = mount.cat(format!("{}/bin/tool0", listed.paths[0]));
     let waited = || mount.status()["waiting_seconds"].as_f64().unwrap();
     wait_until("the wait is counted while it lasts", || waited() > 0.3);

@@ -69,3 +69,203 @@ fn offline_a_link_to_a_path_that_is_not_cached_fails_the_search() {
     lab.sh(&format!("{run} sh -c 'sed --version'")).fails(126, &["cannot run sed", "item-1"]);
     lab.sh(&format!("{run} env sed --version")).fails(126, &["cannot run sed"]);
 }
+
+/// Starts `before; after` in bash, and returns once `before` is done. The rest waits for the file `go`.
+fn start_job(lab: &Lab, run: &str, before: &str, after: &str) -> Process {
+    lab.run("rm -f ready go").ok();
+    lab.write("job", format!("{AWAIT}\n{before}\n: >ready; await go\n{after}"));
+    let job = lab.spawn(&mut lab.shell(&format!("exec {run} -- /bin/bash job")));
+    wait_until("the job is ready", || lab.exists("ready"));
+    job
+}
+
+fn finish_job(lab: &Lab, mut job: Process) -> Outcome {
+    lab.write("go", "");
+    job.wait()
+}
+
+/// Returns the worker or the supervisor that a job has noted with `narfs status --json >status`.
+fn noted_process(lab: &Lab, key: &str) -> u32 {
+    let status: serde_json::Value = serde_json::from_str(&lab.read("status")).unwrap();
+    status[key].as_u64().unwrap() as u32
+}
+
+#[test]
+fn a_command_that_is_a_link_to_a_missing_path_exits_126_with_the_cause() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(set_up(&lab));
+    std::fs::remove_file(listed.cache.narinfo_file(&listed.paths[1])).unwrap();
+    let job = format!("--path {} -- sed --version", listed.paths[2]);
+    lab.run(&format!("narfs run {listed} {job}"))
+        .fails(126, &["cannot run sed", "item-1", "no configured store"]);
+    lab.run(&format!("narfs run --offline {} {job}", listed.key))
+        .fails(126, &["item-1", "offline"]);
+}
+
+#[test]
+fn a_runs_supervisor_serves_its_job_to_the_end_after_one_sigterm() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(set_up(&lab));
+    let run = format!("narfs run {listed} --listings off --path {}", listed.paths[1]);
+    let job = start_job(&lab, &run, &format!("{NARFS} status --json >status"), "sed");
+    ["supervisor_pid", "pid"]
+        .into_iter()
+        .for_each(|key| send(noted_process(&lab, key), Signal::TERM));
+    wait_until("the worker has gone", || !is_alive(noted_process(&lab, "pid")));
+    assert_eq!(finish_job(&lab, job).ok(), "sed\n");
+    wait_until("no process is left", || processes_of(&lab).is_empty());
+}
+
+#[test]
+fn the_stand_ins_outlive_the_mount() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(set_up(&lab));
+    let mount = lab.mount(&listed.to_string());
+    let run = format!("narfs run --mount {} --path {}", mount.dir, listed.paths[1]);
+    let job = start_job(&lab, &run, "", "expr 1 + 1; sed --version");
+    mount.stop();
+    let outcome = finish_job(&lab, job);
+    outcome.fails(126, &["cannot run sed", "is dead"]);
+    assert_eq!(outcome.stdout, "2\n");
+}
+
+#[test]
+fn a_search_that_sigint_interrupts_ends_at_once_and_never_finds_the_hosts_program() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(set_up(&lab));
+    // With a listing, the wait is for a name inside the path, and without one for the path itself.
+    for mode in ["probe", "off"] {
+        let (gate, sent) = (listed.stall_nars(), listed.nars_sent());
+        let own = lab.fresh("own");
+        let run = format!(
+            "env --default-signal narfs run {listed} --cache-dir {own} --listings {mode} --path {}",
+            listed.paths[1]
+        );
+        let job =
+            start_job(&lab, &run, "trap : INT", "hash sed; echo searched; await sent; sed; sed");
+        lab.write("go", "");
+        wait_until("the download has begun", || listed.nars_sent() > sent);
+        wait_until("the search is over", || {
+            job.signal(Signal::INT);
+            job.stdout().contains("searched")
+        });
+        gate.open();
+        lab.write("sent", "");
+        assert_eq!(finish_job(&lab, job).ok(), "searched\nsed\nsed\n", "{mode}");
+        lab.run("rm sent").ok();
+    }
+}
+
+#[test]
+fn the_guard_holds_after_a_crash_under_an_overlay_and_from_another_pid_namespace() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(set_up(&lab));
+    listed.refuse_nars();
+    // With no listing, the command is not known ahead, and only the guard in the mount can have it.
+    let (flags, path) = (format!("{listed} --listings off"), &listed.paths[1]);
+    let before = format!("{NARFS} status --json >status; sed --version");
+    let job = start_job(
+        &lab,
+        &format!("narfs run {flags} --overlay layer --path {path}"),
+        &before,
+        "hash -r; sed --version",
+    );
+    send(noted_process(&lab, "pid"), Signal::KILL);
+    wait_until("the worker has gone", || !is_alive(noted_process(&lab, "pid")));
+    let outcome = finish_job(&lab, job);
+    outcome.fails(126, &["cannot run sed", "400"]);
+    assert_eq!(outcome.stdout, "");
+
+    let dir = lab.mkdir("point");
+    let mut apart =
+        lab.command(&format!("unshare --pid --fork --kill-child narfs mount {dir} {flags}"));
+    let _mount = lab.spawn(&mut apart);
+    wait_until("it is mounted", || is_mounted(&dir));
+    lab.sh(&format!("narfs run --mount {dir} --path {path} -- /bin/sh -c 'sed --version'"))
+        .fails(126, &["400"]);
+}
+
+#[test]
+fn commands_that_no_package_has_run_whatever_has_been_looked_up() {
+    let lab = need!(Lab::as_root());
+    let linked = Tree::dir([("bin", Tree::symlink(format!("{}/bin", path_named("item-1"))))]);
+    let small = (1..600).map(|number| {
+        Tree::dir([("bin", Tree::dir([(&*format!("t{number}"), Tree::program(""))]))])
+    });
+    let listed = need!(Listed::holding(&lab, &Vec::from_iter([linked].into_iter().chain(small))));
+    lab.write("narfs.lock", lock_of(&listed.paths, &[]));
+    let run = format!("narfs run {listed} --memory 16M --env narfs.lock");
+    let before =
+        format!("[ -e {} ]; expr 1 + 1; {NARFS} status --json >status", path_named("absent"));
+    let job = start_job(
+        &lab,
+        &run,
+        &before,
+        &format!("[ -e {} ]; seq 3 3; nothing", path_named("other")),
+    );
+    send(noted_process(&lab, "pid"), Signal::KILL);
+    let outcome = finish_job(&lab, job);
+    outcome.fails(127, &["nothing: command not found"]);
+    assert_eq!(outcome.stdout, "2\n3\n");
+}
+
+#[test]
+fn a_stand_in_that_the_shell_has_remembered_runs_the_real_program_once_it_can() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(set_up(&lab));
+    // Without a listing, the host's `expr` has a stand-in too while the package is out of reach.
+    for (mode, expected) in [("probe", "126\n2\nsed\n4\n"), ("off", "126\nsed\n4\n")] {
+        listed.refuse_nars();
+        let own = lab.fresh("own");
+        let run = format!(
+            "narfs run {listed} --cache-dir {own} --listings {mode} --path {}",
+            listed.paths[1]
+        );
+        let job = start_job(&lab, &run, "sed; echo $?; expr 1 + 1", "sed; expr 2 + 2");
+        listed.server.repair();
+        assert_eq!(finish_job(&lab, job).ok(), expected, "{mode}");
+    }
+}
+
+#[test]
+fn a_false_listing_cannot_hide_a_command_that_the_lock_records() {
+    let lab = need!(Lab::as_root());
+    let listed = need!(set_up(&lab));
+    let file = listed.cache.listing_file(&listed.paths[1]);
+    lab.write(&file, lab.read(&file).replace(r#""sed":"#, r#""sex":"#));
+    let run = format!("narfs run {listed} --env narfs.lock -- sh -c 'sed --version'");
+    lab.write("narfs.lock", lock_of(&listed.paths[1..2], &[]));
+    assert_mentions(&lab.sh(&run).ok(), &["GNU"]);
+    lab.write("narfs.lock", lock_of(&listed.paths[1..2], &["sed", "../outside", ""]));
+    lab.sh(&run).fails(126, &["cannot run sed", "--listings off"]);
+    assert_eq!(lab.sh("find . -name outside").ok(), "");
+}
+
+#[test]
+fn a_long_lock_runs_or_is_refused_before_any_request() {
+    let lab = need!(Lab::as_root());
+    let cache = BinaryCache::at(&lab, &lab.mkdir("cache"));
+    let server = FakeHttp::serving(&cache.dir);
+    let run =
+        format!("narfs run --store {server} --no-check-sigs --env narfs.lock -- /bin/echo ran");
+    let long = Vec::from_iter((0..1600).map(|it| path_named(&format!("{it:040}"))));
+    lab.write("narfs.lock", lock_of(&long, &[]));
+    lab.run(&run).fails(1, &["1600 packages", "PATH", "131072"]);
+    assert!(server.requests(|_| true).is_empty());
+
+    // These fit on PATH, and not in MANPATH.
+    let nar = Tree::dir([]).nar();
+    let paths = Vec::from_iter((0..1600).map(|it| path_named(&format!("{it:030}"))));
+    for path in &paths {
+        let info = narfs_types::PathInfo::new(
+            path.clone(),
+            narfs_types::NarHash::of(&nar),
+            nar.len() as u64,
+        );
+        cache.add_unsigned(&info, "none", &nar);
+    }
+    lab.write("narfs.lock", lock_of(&paths, &[]));
+    let outcome = lab.run(&run);
+    assert_eq!(outcome.ok(), "ran\n");
+    assert_mentions(&outcome.stderr, &["leaving out man pages"]);
+}

@@ -29,6 +29,8 @@ const OWN_NAMES: &[&str] = &[
     "holds",
     "outbox",
     "packages",
+    "search-paths",
+    "stand-ins",
     "lost+found",
 ];
 const OVERLAYFS_MAGIC: u32 = 0x794c_7630;
@@ -81,7 +83,8 @@ impl Folder {
         {
             return Err(FolderError::Foreign(dir));
         }
-        let parts = ["paths", "listings", "tmp", "packages"].map(|name| dir.join(name));
+        let parts =
+            ["paths", "listings", "tmp", "packages", "stand-ins"].map(|name| dir.join(name));
         for place in [dir.clone()].into_iter().chain(parts) {
             if fs::metadata(&place).is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {
                 return Err(FolderError::WritableByOthers(place));
@@ -107,14 +110,22 @@ impl Folder {
 
     /// Opens or creates `part/name`, and `part` too if that is missing.
     pub(super) fn create_in(&self, part: &str, name: &str) -> io::Result<(File, PathBuf)> {
-        let dir = self.dir.join(part);
-        let path = dir.join(name);
-        let file = open_shared(&path).or_else(|error| {
-            self.restore_after(error)?;
-            make_dir(&dir).map(|()| share_like_parent(&dir))?;
-            open_shared(&path)
-        })?;
+        let path = self.dir.join(part).join(name);
+        let file = open_shared(&path)
+            .or_else(|error| self.restore_part(part, error).and_then(|()| open_shared(&path)))?;
         Ok((file, path))
+    }
+
+    /// The folder `part`, which is made if it is missing.
+    pub fn part(&self, part: &str) -> io::Result<PathBuf> {
+        let dir = self.dir.join(part);
+        dir.metadata().map(drop).or_else(|error| self.restore_part(part, error)).map(|()| dir)
+    }
+
+    fn restore_part(&self, part: &str, error: io::Error) -> io::Result<()> {
+        let dir = self.dir.join(part);
+        self.restore_after(error)?;
+        make_dir(&dir).map(|()| share_like_parent(&dir))
     }
 
     /// What `part` holds. A part that is missing holds nothing.

@@ -122,6 +122,12 @@ impl Cache {
         self.local.folder().keep_package_table(name, bytes, time)
     }
 
+    /// A folder in the cache folder for another part of narfs, outside the bound. Blocks.
+    #[doc(hidden)]
+    pub fn side_folder(&self, name: &str) -> io::Result<std::path::PathBuf> {
+        self.local.folder().part(name)
+    }
+
     /// A file with no name, on the cache's disk if that can be written to. Blocks.
     pub fn scratch_file(&self) -> io::Result<File> {
         self.local.scratch_file().or_else(|_| tempfile::tempfile())

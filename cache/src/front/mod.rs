@@ -131,6 +131,17 @@ impl Cache {
         })
     }
 
+    /// An error in words for the user. Offline, no source has been asked about an absent path.
+    #[doc(hidden)]
+    pub fn explain(&self, error: &FetchError) -> String {
+        match error {
+            FetchError::NotFound(path) if self.paths.sources().is_offline() => {
+                format!("{path} is not in the cache, and narfs is offline")
+            }
+            error => error.to_string(),
+        }
+    }
+
     /// What it has done and is doing. Blocks.
     pub fn status(&self) -> Status {
         Status { cache_bytes: self.local.usage(), ..self.activity() }

@@ -44,6 +44,14 @@ impl Cache {
         self.look_up_now(wanted).or_else(stored)
     }
 
+    /// The tree that is open or stored, however old. It counts as no use. Blocks.
+    #[doc(hidden)]
+    pub fn tree_at_hand(&self, wanted: &Wanted) -> Option<View> {
+        let view = self.local.peek_tree(wanted.path.hash());
+        view.or_else(|| stored_tree(&self.paths.supply, wanted, true))
+            .filter(|view| wanted.is_described_by(view.info()))
+    }
+
     fn if_it_answers(&self, wanted: &Wanted, view: View) -> Option<View> {
         (wanted.is_described_by(view.info()) && !view.is_too_old()).then(|| self.note_lookup(view))
     }

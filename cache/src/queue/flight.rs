@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio_util::sync::CancellationToken;
+use tracing::instrument::WithSubscriber;
 
 use super::{Priority, Urgency, Watched};
 use crate::failure::Failure;
@@ -67,10 +68,12 @@ impl<T: Clone + Send + 'static> Flight<T> {
             outcome: Watched::new(None),
         });
         let own = flight.clone();
-        tokio::spawn(async move {
+        let run = async move {
             let outcome = own.abandon.run_until_cancelled(work).await;
             own.outcome.change(|slot| *slot = Some(outcome));
-        });
+        };
+        // Its warnings belong in the log of the job that started it.
+        tokio::spawn(run.with_current_subscriber());
         flight
     }
 

@@ -45,6 +45,7 @@ impl Settings {
         row("package-index", &redact(&self.package_index.value), &self.package_index.origin);
         row("offline", &self.offline.value, &self.offline.origin);
         row("timeout", &humantime::format_duration(self.timeout.value), &self.timeout.origin);
+        row("linger", &humantime::format_duration(self.linger.value), &self.linger.origin);
         self.secret_key
             .iter()
             .for_each(|key| row("secret-key", &key.value.0.display(), &key.origin));

@@ -1,4 +1,5 @@
 use std::path::PathBuf;
+use std::time::Duration;
 
 use narfs_cache::{CacheOptions, Prefetch};
 use narfs_store_client::SourceOptions;
@@ -6,13 +7,14 @@ use narfs_types::PublicKey;
 
 use super::{Origin, Overrides, Setting, Settings};
 use crate::file::ConfigFile;
-use crate::machine::{expand_home, read_secret_key, variable, xdg_dir};
+use crate::machine::{expand_home, read_secret_key, runtime_dir, variable, xdg_dir};
 use crate::stores::{default_socket, parse_bool};
 use crate::urls::as_substituter;
 use crate::{ConfigError, NixConf};
 
 /// The index of `bin` folders that the nix-community project builds each week.
 const DEFAULT_PACKAGE_INDEX: &str = "https://github.com/nix-community/nix-index-database/releases/latest/download/index-{system}-small";
+const DEFAULT_LINGER: Duration = Duration::from_secs(10 * 60);
 
 impl Settings {
     /// Reads the variables, the file and nix.conf, and lets each beat the next.
@@ -119,6 +121,13 @@ impl Settings {
             timeout: given(("--timeout", flags.timeout), "NARFS_TIMEOUT", crate::parse_duration)?
                 .or(from_file!(file.timeout))
                 .unwrap_or(default(SourceOptions::default().timeout)),
+            linger: given(
+                ("--linger", flags.linger),
+                "NARFS_LINGER",
+                crate::parse_duration_or_zero,
+            )?
+            .or(from_file!(file.linger))
+            .unwrap_or_else(|| default(runtime_dir().map_or(Duration::ZERO, |_| DEFAULT_LINGER))),
             secret_key: secret_key.map(|file| file.try_map(read_secret_key)).transpose()?,
             named_stores: file.stores,
             config_file,

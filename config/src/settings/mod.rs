@@ -1,5 +1,6 @@
 mod describe;
 mod load;
+mod portable;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -61,7 +62,8 @@ impl<T> Setting<T> {
 }
 
 /// What the command line's store flags say.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each field is the flag of its name")]
 pub struct Overrides {
@@ -78,6 +80,7 @@ pub struct Overrides {
     pub offline: bool,
     pub timeout: Option<Duration>,
     pub secret_key: Option<String>,
+    pub linger: Option<Duration>,
 }
 
 /// The settings in force.
@@ -97,6 +100,7 @@ pub struct Settings {
     require_sigs: Setting<bool>,
     offline: Setting<bool>,
     timeout: Setting<Duration>,
+    linger: Setting<Duration>,
     secret_key: Option<Setting<(PathBuf, SecretKey)>>,
     netrc_file: Setting<PathBuf>,
     ssl_cert_file: Option<Setting<PathBuf>>,
@@ -189,6 +193,11 @@ impl Settings {
     /// Whether only the cache is to be used.
     pub fn is_offline(&self) -> bool {
         self.offline.value
+    }
+
+    /// How long a run's mount waits for the next run. With zero, a run has a mount of its own.
+    pub fn linger(&self) -> Duration {
+        self.linger.value
     }
 
     /// The file or URL of the package index. `{system}` in it stands for a system's name.

@@ -69,7 +69,10 @@ pub fn read(json: Value, system: &str) -> Result<Environment> {
         }
     }
     let code = manifest.hook.and_then(|hooks| hooks.on_activate);
-    environment.hook =
-        code.map(|code| Hook { code, functions: BTreeMap::new(), prints_to_stderr: true });
+    environment.hooks.extend(code.map(|code| Hook {
+        code,
+        functions: BTreeMap::new(),
+        prints_to_stderr: true,
+    }));
     Ok(environment)
 }

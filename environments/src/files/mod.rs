@@ -113,10 +113,15 @@ impl Environment {
         if let Some((name, _)) = environment.variables.iter().find(is_unusable) {
             let reason = format!("no process can have its variable {:?}", printable(name));
             return Err(EnvironmentError::Invalid("an environment", reason));
-        } else if environment.packages.is_empty() && !environment.left_out.is_empty() {
-            return Err(EnvironmentError::NothingUsable(environment.left_out.join("; ")));
         }
-        Ok(environment)
+        environment.if_usable()
+    }
+
+    fn if_usable(self) -> Result<Self> {
+        match self.packages.is_empty() && !self.left_out.is_empty() {
+            true => Err(EnvironmentError::NothingUsable(self.left_out.join("; "))),
+            false => Ok(self),
+        }
     }
 
     fn add_packages(

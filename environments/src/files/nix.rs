@@ -57,7 +57,7 @@ pub fn read_development_shell(json: Value) -> Result<Environment> {
     let code = variables.get("shellHook").and_then(|hook| hook.value.as_str());
     let code = code.filter(|code| !code.trim().is_empty()).map(str::to_owned);
     let mut environment = Environment {
-        hook: code.map(|code| Hook { code, functions, prints_to_stderr: false }),
+        hooks: Vec::from_iter(code.map(|code| Hook { code, functions, prints_to_stderr: false })),
         ..Environment::default()
     };
     for (name, Variable { kind, value }) in variables {

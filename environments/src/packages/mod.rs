@@ -63,6 +63,15 @@ impl PackageIndex {
     fn mentioning<'a>(&'a self, text: &str) -> impl Iterator<Item = Package<'a>> {
         self.0.lines().filter(move |line| line.contains(text)).filter_map(Package::from_line)
     }
+
+    /// The packages with this attribute, which starts their lines.
+    fn of_attribute(&self, attribute: &str) -> impl Iterator<Item = Package<'_>> {
+        let start = format!("\n{attribute}\t");
+        let later =
+            Vec::from_iter(memchr::memmem::find_iter(self.0.as_bytes(), &start).map(|at| at + 1));
+        let lines = [0].into_iter().chain(later).filter_map(|at| self.0[at..].lines().next());
+        lines.filter_map(Package::from_line).filter(move |it| it.attribute == attribute)
+    }
 }
 
 impl<'a> Package<'a> {

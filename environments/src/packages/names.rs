@@ -37,17 +37,23 @@ fn listed(names: &[String]) -> String {
 impl PackageIndex {
     /// The paths that an attribute, or else a command, stands for: one output and its man pages.
     pub fn resolve(&self, name: &str) -> Result<Vec<StorePath>, NameError> {
-        let package = match self.attribute(name) {
-            Some(package) => package,
-            None => self.command(name)?,
-        };
+        self.find(name).map(|package| self.paths_of(package))
+    }
+
+    /// The output that an attribute, or else a command, stands for.
+    pub fn find(&self, name: &str) -> Result<Package<'_>, NameError> {
+        self.attribute(name).map_or_else(|| self.command(name), Ok)
+    }
+
+    /// The path of an output, and then that of its man pages.
+    pub fn paths_of(&self, package: Package<'_>) -> Vec<StorePath> {
         let has_man_pages = package.is_top_level && package.name() == package.attribute;
         let man = self.outputs(package.attribute).find(|it| has_man_pages && it.output == "man");
-        Ok([package].iter().chain(&man).filter_map(Package::path).collect())
+        [package].iter().chain(&man).filter_map(Package::path).collect()
     }
 
     fn outputs<'a>(&'a self, attribute: &str) -> impl Iterator<Item = Package<'a>> {
-        self.mentioning(attribute).filter(move |it| it.is_top_level && it.attribute == attribute)
+        self.of_attribute(attribute).filter(|it| it.is_top_level)
     }
 
     fn attribute(&self, name: &str) -> Option<Package<'_>> {

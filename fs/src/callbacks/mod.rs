@@ -3,7 +3,9 @@
 //! Everything is cached for ever, and what needs no answer gets ENOSYS, after which the kernel
 //! stops asking. That is why a warm file costs no upcall. fuser's defaults give most of those.
 
+mod clients;
 mod control;
+mod guard;
 mod interrupts;
 mod notifier;
 mod search_path;
@@ -21,20 +23,20 @@ use fuser::{
     IoctlFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus,
     ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, Request,
 };
-use narfs_cache::{Question, Shape};
+use narfs_cache::Question;
 use narfs_sys::{REQUEST_IOCTL, STATUS_IOCTL};
 use narfs_types::StorePath;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::OFlags;
-use tokio::runtime::Handle;
 
+use crate::GUARD_DIR;
 use crate::tree::attributes::{self, BLOCK_SIZE, FOR_EVER};
-use crate::tree::guard::{GUARD_DIR, GUARD_INODE};
+use crate::tree::guard::{GuardNode, OF_THE_CALLER};
 use crate::tree::{DirectoryEntry, InodeTree, OpenNode, ROOT, Read};
-use crate::{RequestHandler, WaitObserver};
+use clients::Call;
+pub use clients::{Client, ClientFinder, Clients};
 use control::StatusPages;
-use interrupts::Caller;
-use search_path::{report_search, search_path_of};
+use search_path::report_search;
 use waits::Wait;
 
 /// The kernel's `__FMODE_EXEC`, which stays among the flags of a file that it has opened to run.
@@ -46,32 +48,28 @@ const MAX_BACKGROUND: u16 = 1024;
 /// can take a good part of this just to wake.
 const SPIN: Duration = Duration::from_micros(300);
 
-/// What a session answers from. [`SessionOptions`](crate::SessionOptions) describes the fields.
-pub struct Served {
-    pub tree: Arc<InodeTree>,
-    pub status: Box<dyn Fn() -> Vec<u8> + Send + Sync>,
-    pub requests: Option<RequestHandler>,
-    pub wait_observer: Option<Arc<dyn WaitObserver>>,
-    pub status_pages: StatusPages,
-}
-
 pub struct Callbacks {
-    served: Arc<Served>,
+    clients: Clients,
+    /// The default client's. It serves where nothing is fetched or guessed.
     tree: Arc<InodeTree>,
-    runtime: Handle,
+    status: Arc<StatusPages>,
     /// `None` on one processor, where spinning would only keep the caller from running.
     spin_on: Option<OwnedFd>,
     kernel: InitFlags,
 }
 
 impl Callbacks {
-    pub fn new(served: Served, device: OwnedFd) -> Self {
+    pub fn new(
+        clients: Clients,
+        status: Box<dyn Fn() -> Vec<u8> + Send + Sync>,
+        device: OwnedFd,
+    ) -> Self {
         let has_spare_processor =
             std::thread::available_parallelism().is_ok_and(|count| count.get() > 1);
         Self {
-            tree: served.tree.clone(),
-            served: served.into(),
-            runtime: Handle::current(),
+            tree: clients.tree.clone(),
+            clients,
+            status: StatusPages::new(status).into(),
             spin_on: has_spare_processor.then_some(device),
             kernel: InitFlags::empty(),
         }
@@ -102,27 +100,17 @@ impl Callbacks {
             answer(&self.tree, open);
             return self.spin_for_next_request();
         }
-        let (served, caller) = (self.served.clone(), Caller(request.pid()));
-        self.runtime.spawn(async move {
-            let wait = Wait::begin(&served, served.tree.path_of(inode.0));
-            let open = caller.waits_for(served.tree.open(inode.0, &question)).await;
+        self.clients.call(request).spawn(async move |call| {
+            let wait = Wait::begin(&call, call.tree.path_of(inode.0));
+            let open = call.tree.open(inode.0, &question);
+            let open = match question {
+                // The kernel asks for attributes during a read too.
+                Question::Attributes => call.caller.waits_for(open).await,
+                _ => call.caller.waits_for_lookup(open).await,
+            };
             let name = if let Question::Name(name) = &question { Some(&**name) } else { None };
-            wait.end(caller, open.as_ref().ok(), name);
-            answer(&served.tree, open)
-        });
-    }
-
-    /// Neither a name that is absent here nor one that is present may be cached for long.
-    fn lookup_in_guard(&self, request: &Request, name: &OsStr, reply: ReplyEntry) {
-        if !self.tree.is_guard_armed() {
-            return reply.error(Errno::ENOENT);
-        }
-        let (tree, caller, name) = (self.tree.clone(), Caller(request.pid()), name.to_owned());
-        self.runtime.spawn_blocking(move || {
-            match tree.look_up_in_guard(&search_path_of(caller), name.as_bytes()) {
-                Ok(attributes) => reply.entry(&Duration::from_secs(1), &attributes, Generation(0)),
-                Err(errno) => reply.error(errno),
-            }
+            wait.end(open.as_ref().ok(), name);
+            answer(&call.tree, open)
         });
     }
 
@@ -131,39 +119,38 @@ impl Callbacks {
         let Some(Ok(path)) = name.to_str().map(StorePath::from_base_name) else {
             return reply.error(Errno::ENOENT);
         };
-        if let Some(attributes) = self.tree.enter_now(&path) {
+        let call = self.clients.call(request);
+        if let Some(attributes) = call.tree.enter_now(&path) {
             reply_entry(reply, Ok(attributes));
             return self.spin_for_next_request();
         }
-        let (served, caller) = (self.served.clone(), Caller(request.pid()));
-        self.runtime.spawn_blocking(move || {
-            if let Some(found) = served.tree.enter_stored(&path) {
+        call.spawn_blocking(move |call| {
+            if let Some(found) = call.tree.enter_stored(&path) {
                 return reply_entry(reply, found);
             }
-            let (tree, searched) = (served.tree.clone(), path.clone());
-            tokio::spawn(async move {
-                let wait = Wait::begin(&served, Some(path.clone()));
-                let found = caller.waits_for_lookup(served.tree.enter(path)).await;
-                wait.end(caller, None, None);
+            let searched = path.clone();
+            call.clone().spawn(async move |call| {
+                let wait = Wait::begin(&call, Some(path.clone()));
+                let found = call.caller.waits_for_lookup(call.tree.enter(path)).await;
+                wait.end(None, None);
                 reply_entry(reply, found)
             });
-            if tree.job.follows_searches() {
-                report_search(&tree, caller, &searched);
+            if call.tree.job.follows_searches() {
+                report_search(&call.tree, call.caller, &searched);
             }
         });
     }
 
-    fn read_file(&self, caller: Caller, read: Read, reply: ReplyData) {
-        let Some(reply) = reply_at_hand(&self.tree, &read, false, reply) else {
+    fn read_file(&self, call: Call, read: Read, reply: ReplyData) {
+        let Some(reply) = reply_at_hand(&call.tree, &read, false, reply) else {
             return self.spin_for_next_request();
         };
-        let served = self.served.clone();
-        self.runtime.spawn_blocking(move || {
-            let Some(reply) = reply_at_hand(&served.tree, &read, true, reply) else { return };
-            tokio::spawn(async move {
-                let wait = Wait::begin(&served, served.tree.path_of(read.inode));
-                let answer = caller.waits_for(served.tree.read(&read)).await;
-                wait.end(caller, answer.as_ref().ok().map(|(_, open)| open), None);
+        call.spawn_blocking(move |call| {
+            let Some(reply) = reply_at_hand(&call.tree, &read, true, reply) else { return };
+            call.spawn(async move |call| {
+                let wait = Wait::begin(&call, call.tree.path_of(read.inode));
+                let answer = call.caller.waits_for(call.tree.read(&read)).await;
+                wait.end(answer.as_ref().ok().map(|(_, open)| open), None);
                 match answer {
                     Ok((bytes, _)) => reply.data(&bytes),
                     Err(errno) => reply.error(errno),
@@ -195,18 +182,19 @@ impl Filesystem for Callbacks {
         if name.len() > NAME_MAX {
             return reply.error(Errno::ENAMETOOLONG);
         } else if parent.0 == ROOT && name == GUARD_DIR {
-            return reply_entry(reply, self.tree.guard_attributes(GUARD_INODE));
+            return reply_entry(reply, self.tree.guard_attributes(GuardNode::Guard(OF_THE_CALLER)));
         } else if parent.0 == ROOT {
             return self.lookup_in_root(request, name, reply);
-        } else if parent.0 == GUARD_INODE {
-            return self.lookup_in_guard(request, name, reply);
+        } else if let Some(parent) = GuardNode::of(parent.0) {
+            return self
+                .clients
+                .call(request)
+                .spawn(|call| guard::look_up(call, parent, name.into(), reply));
         }
         let name: Arc<[u8]> = name.as_bytes().into();
         self.at(request, parent, Question::Name(name.clone()), move |tree, open| {
-            // Inode 0 lets the kernel remember that the name is absent.
-            let absent = || attributes::of(0, Shape::File(0), (0, 0));
             let found = open.and_then(|open| tree.child(&open, &name));
-            reply_entry(reply, found.map(|found| found.unwrap_or_else(absent)));
+            reply_entry(reply, found.map(|found| found.unwrap_or_else(attributes::of_absent_name)));
         });
     }
 
@@ -221,7 +209,9 @@ impl Filesystem for Callbacks {
         };
         match self.tree.attributes_now(inode.0) {
             Some(attributes) => answer(Ok(attributes)),
-            None if inode.0 >= GUARD_INODE => answer(self.tree.guard_attributes(inode.0)),
+            None if let Some(node) = GuardNode::of(inode.0) => {
+                answer(self.tree.guard_attributes(node))
+            }
             None => self.at(request, inode, Question::Attributes, move |tree, open| {
                 answer(open.and_then(|open| tree.attributes_of(&open, inode.0)))
             }),
@@ -260,8 +250,8 @@ impl Filesystem for Callbacks {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        if inode.0 > GUARD_INODE {
-            return match self.tree.guard.program(inode.0) {
+        if let Some(node) = GuardNode::of(inode.0) {
+            return match self.tree.guards.text(node) {
                 Ok(text) => {
                     let rest = text.as_bytes().get(offset as usize..).unwrap_or_default();
                     reply.data(&rest[..rest.len().min(size as usize)])
@@ -277,7 +267,7 @@ impl Filesystem for Callbacks {
             // The page cache asks for several pages at once only when it reads ahead.
             is_read_ahead: !is_direct && size as usize > rustix::param::page_size(),
         };
-        self.read_file(Caller(request.pid()), read, reply);
+        self.read_file(self.clients.call(request), read, reply);
     }
 
     fn readdirplus(
@@ -290,12 +280,12 @@ impl Filesystem for Callbacks {
     ) {
         if inode.0 == ROOT {
             let tree = self.tree.clone();
-            self.runtime.spawn_blocking(move || {
+            self.clients.runtime.spawn_blocking(move || {
                 let listed = tree.list_root(offset, |entry| add_entry(&mut reply, entry));
                 reply_listing(reply, listed);
                 tree.recheck_root();
             });
-        } else if inode.0 == GUARD_INODE {
+        } else if GuardNode::of(inode.0).is_some() {
             reply.ok();
         } else {
             self.at(request, inode, Question::Entries, move |tree, open| {
@@ -308,7 +298,7 @@ impl Filesystem for Callbacks {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let tree = self.tree.clone();
-        self.runtime.spawn_blocking(move || {
+        self.clients.runtime.spawn_blocking(move || {
             let (status, block) = (tree.cache().status(), u64::from(BLOCK_SIZE));
             let total = status.cache_limit.max(status.cache_bytes) / block;
             let free = total - status.cache_bytes / block;
@@ -336,14 +326,15 @@ impl Filesystem for Callbacks {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let (served, caller) = (self.served.clone(), Caller(request.pid()));
         match (inode.0, command, input) {
             (ROOT, STATUS_IOCTL, &[page, ..]) => {
-                self.runtime
-                    .spawn_blocking(move || control::send_status(&served, caller.0, page, reply));
+                let (status, reader) = (self.status.clone(), request.pid());
+                self.clients.runtime.spawn_blocking(move || status.send(reader, page, reply));
             }
             (ROOT, REQUEST_IOCTL, _) => {
-                self.runtime.spawn(control::answer_request(served, caller, input.to_vec(), reply));
+                self.clients
+                    .call(request)
+                    .spawn(|call| control::answer_request(call, input.to_vec(), reply));
             }
             _ => {
                 // `isatty`, `lsattr` and overlayfs take this as a plain no.

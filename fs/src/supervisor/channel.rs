@@ -93,8 +93,22 @@ impl Channel {
         }
     }
 
-    pub(super) fn set_receive_timeout(&self, limit: Duration) -> io::Result<()> {
+    /// Makes a wait for a message fail after this long.
+    pub fn set_receive_timeout(&self, limit: Duration) -> io::Result<()> {
         Ok(sockopt::set_socket_timeout(&self.0, sockopt::Timeout::Recv, Some(limit))?)
+    }
+}
+
+impl From<OwnedFd> for Channel {
+    /// Takes a connected Unix socket of the type `SOCK_SEQPACKET`.
+    fn from(socket: OwnedFd) -> Self {
+        Self(socket)
+    }
+}
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -48,7 +48,8 @@ pub enum SupervisorError {
 
 /// Starts workers, one at a time, each of which answers through a [`WorkerLink`].
 ///
-/// SIGHUP replaces the worker, and SIGINT and SIGTERM unmount. A supervisor needs a tokio runtime,
+/// SIGHUP replaces the worker, and SIGINT and SIGTERM unmount. A mount in another namespace cannot be
+/// removed, so there the first SIGTERM leaves its programs to end. A supervisor needs a tokio runtime,
 /// and a thread of its own: it blocks while a worker starts and while it unmounts. It is not `Send`,
 /// so it cannot be spawned onto a runtime's worker threads.
 pub struct Supervisor {
@@ -93,11 +94,15 @@ impl Supervisor {
             hand_over(&worker)?;
             on_ready();
             let (mut ready_at, mut quick_crashes) = (Instant::now(), 0);
+            let mut outlasts_sigterm = mounted.is_none();
             loop {
                 let mut next = tokio::select! {
                     biased;
                     _ = interrupt.recv() => return Ok(()),
-                    _ = terminate.recv() => return Ok(()),
+                    _ = terminate.recv() => match std::mem::take(&mut outlasts_sigterm) {
+                        true => continue,
+                        false => return Ok(()),
+                    },
                     status = worker.process.wait() => match status? {
                         status if status.success() => return Ok(()),
                         status => {

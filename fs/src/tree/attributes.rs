@@ -36,3 +36,8 @@ pub fn of(inode: u64, shape: Shape, (uid, gid): (u32, u32)) -> FileAttr {
         flags: 0,
     }
 }
+
+/// Inode 0 lets the kernel remember that a name is absent.
+pub fn of_absent_name() -> FileAttr {
+    of(0, Shape::File(0), (0, 0))
+}

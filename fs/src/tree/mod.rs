@@ -22,11 +22,12 @@ use std::sync::Arc;
 use fuser::{Errno, FileAttr};
 use narfs_cache::internal::blocking;
 use narfs_cache::{Cache, Question, Recorder, Shape, View};
+use narfs_guard::SearchPaths;
 use narfs_nar::{Index, Node, NodeKind};
 use narfs_prefetch::Job;
 use narfs_types::StorePath;
 
-use guard::Guard;
+use guard::Guards;
 pub use readdir::DirectoryEntry;
 pub use reading::Read;
 pub use root::Kernel;
@@ -43,15 +44,17 @@ pub struct TreeOptions {
     pub owner: (u32, u32),
     pub overlaid_by: Option<PathBuf>,
     pub build_outputs: Option<PathBuf>,
+    pub search_paths: Option<Arc<SearchPaths>>,
 }
 
-/// The store as one job's programs see it.
+/// The store as one job's programs see it. All else is shared with the mount's other jobs.
+#[derive(Clone)]
 pub struct InodeTree {
     pub(crate) job: Job,
-    slots: Slots,
-    root: RootListing,
-    pub(crate) guard: Guard,
-    options: TreeOptions,
+    slots: Arc<Slots>,
+    root: Arc<RootListing>,
+    pub(crate) guards: Arc<Guards>,
+    options: Arc<TreeOptions>,
 }
 
 /// A node of a store path that is open.
@@ -88,7 +91,16 @@ impl InodeTree {
         for slot in slots.all().iter().filter(|slot| slot.is_held()) {
             job.cache().hold(slot.build.path.hash());
         }
-        Ok(Self { job, slots, root: RootListing::default(), guard: Guard::default(), options })
+        let search_paths = options.search_paths.clone();
+        let search_paths =
+            search_paths.unwrap_or_else(|| SearchPaths::new(job.cache().clone()).into());
+        let guards = Guards::new(search_paths).into();
+        Ok(Self { job, slots: slots.into(), root: Arc::default(), guards, options: options.into() })
+    }
+
+    /// The same inodes, with the fetches and guesses of another job on the same cache.
+    pub(crate) fn for_job(&self, job: Job) -> Self {
+        Self { job, ..self.clone() }
     }
 
     /// The attributes of an inode, if its path need not be open for that.

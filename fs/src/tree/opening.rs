@@ -51,13 +51,18 @@ impl InodeTree {
             }
         }
         self.job.report(Event::Reached(vec![path.clone()]));
-        let view = match self.view_of_root(&path).await {
-            Ok(view) => view,
-            Err(error) => return Err(self.errno_for(&path, error).await),
-        };
-        let slot = self.slot_of(&view)?;
-        self.admit(&slot, &view).await?;
-        Ok(self.tell_kernel_of(&slot))
+        loop {
+            let view = match self.view_of_root(&path).await {
+                Ok(view) => view,
+                Err(error) => return Err(self.errno_for(&path, error).await),
+            };
+            let slot = self.slot_of(&view)?;
+            self.admit(&slot, &view).await?;
+            // A program may have begun to read another build meanwhile.
+            if !self.slots.is_displaced(&slot) {
+                return Ok(self.tell_kernel_of(&slot));
+            }
+        }
     }
 
     async fn view_of_root(&self, path: &StorePath) -> Result<View, FetchError> {
@@ -95,6 +100,9 @@ impl InodeTree {
         while let Some((successor, forwarded)) = slot.binding.forward(number) {
             // The kernel takes this as a sign to look the name up again.
             (slot, number) = (successor, forwarded.ok_or(Errno::ESTALE)?);
+        }
+        if self.slots.is_displaced(&slot) {
+            return Err(Errno::ESTALE);
         }
         self.hold(&slot);
         Ok((slot, number))
@@ -187,17 +195,13 @@ impl InodeTree {
     async fn errno_for(&self, path: &StorePath, error: FetchError) -> Errno {
         match error {
             FetchError::NotFound(_) => {
-                self.guard.note_absence(&error);
                 let path = path.clone();
                 self.record(move |recorder| recorder.miss(&path)).await;
                 Errno::ENOENT
             }
             // Programs take ENOENT as final and carry on without the file,
             // so a path that may well exist has to fail loudly.
-            FetchError::Failed { .. } => {
-                self.guard.note_failure(&error);
-                Errno::EIO
-            }
+            FetchError::Failed { .. } => Errno::EIO,
         }
     }
 
@@ -217,7 +221,7 @@ impl InodeTree {
         let Some(shown) = slot.build.unverified.as_ref().filter(|_| slot.is_refuted()) else {
             return Ok(());
         };
-        self.guard.note_failure(&self.cache().report_false_tree(&slot.build.path, shown));
+        self.cache().report_false_tree(&slot.build.path, shown);
         Err(Errno::EIO)
     }
 }

@@ -46,7 +46,7 @@ impl InodeTree {
         }
         let mut is_taken = false;
         self.cache().read_at_hand(&open.view, range, may_block, |bytes| {
-            is_taken = open.slot.binding.bind();
+            is_taken = self.slots.begin_reading(&open.slot);
             if is_taken {
                 take(bytes);
             }
@@ -89,7 +89,7 @@ impl InodeTree {
                 });
             };
             match tokio::join!(biased; self.cache().read_view(view, range.clone()), report).0 {
-                Ok(Some(bytes)) if slot.binding.bind() => return Ok((bytes, open)),
+                Ok(Some(bytes)) if self.slots.begin_reading(slot) => return Ok((bytes, open)),
                 Ok(Some(_)) => {}
                 Ok(None) => question = Question::Contents,
                 Err(error) => return Err(self.errno_in(slot, error).await),

@@ -30,6 +30,10 @@ const KNOWN: u8 = 1;
 const HELD: u8 = 2;
 /// The NAR did not have the tree that was shown, so the path fails from now on.
 const REFUTED: u8 = 4;
+/// A program has got bytes of this build since the kernel learnt of it, and so may get none of another.
+const READ: u8 = 8;
+/// Every slot has this flag, which makes its flags two digits long. Earlier versions wrote one.
+const PADDING: u8 = 16;
 
 /// What a slot stands for.
 #[derive(Debug, Serialize, Deserialize)]
@@ -46,7 +50,7 @@ pub struct Build {
 /// One build of one store path, and its run of inode numbers.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Slot {
-    /// One digit at a fixed place in the line, where it is changed in place.
+    /// Two digits at a fixed place in the line, where they are changed in place.
     #[serde(default = "flags_of_an_old_line")]
     flags: AtomicU8,
     pub first_inode: u64,
@@ -133,7 +137,7 @@ impl Slots {
             let line = (table.file_len, text.len());
             table.file_len += text.len() as u64;
             match serde_json::from_slice::<Slot>(text) {
-                Ok(slot) if text.starts_with(BEFORE_FLAGS) => {
+                Ok(slot) if text.starts_with(BEFORE_FLAGS) && slot.has(PADDING) => {
                     drop(table.index(Slot { line, ..slot }))
                 }
                 Ok(slot) => old_lines.push((slot, line)),
@@ -143,6 +147,8 @@ impl Slots {
         table.file.set_len(table.file_len)?;
         for (slot, line) in old_lines {
             if !table.by_inode.contains_key(&slot.first_inode) {
+                let added = if slot.is_held() { PADDING | READ } else { PADDING };
+                slot.flags.fetch_or(added, Ordering::Relaxed);
                 table.add(slot)?;
             }
             table.blank(line)?;
@@ -166,9 +172,26 @@ impl Slots {
         self.0.read().find(path, Slot::is_held)
     }
 
-    /// The newest held slot of a path that keeps its build.
+    /// The slot of a path that has been read, or else the newest held one that keeps its build.
     pub fn bound(&self, path: &StorePath) -> Option<Arc<Slot>> {
-        self.0.read().find(path, |slot| slot.is_held() && slot.binding.is_bound())
+        let table = self.0.read();
+        let keeps_its_build = |slot: &Slot| slot.is_held() && slot.binding.is_bound();
+        table.find(path, |slot| slot.has(READ)).or_else(|| table.find(path, keeps_its_build))
+    }
+
+    /// Whether programs have read another build of the slot's path.
+    pub fn is_displaced(&self, slot: &Slot) -> bool {
+        !slot.has(READ) && self.0.read().has_read_other_build(slot)
+    }
+
+    /// Says whether a program may get bytes of the slot, and if so rules out all other builds.
+    pub fn begin_reading(&self, slot: &Slot) -> bool {
+        if slot.has(READ) {
+            return true;
+        }
+        let table = self.0.write();
+        let may_be_read = !table.has_read_other_build(slot) && slot.binding.bind();
+        may_be_read.then(|| table.set_flags(slot, |flags| flags | READ)).is_some()
     }
 
     pub fn all(&self) -> Vec<Arc<Slot>> {
@@ -183,11 +206,11 @@ impl Slots {
         if let Some(slot) = table.find(&build.path, fits) {
             return Ok(slot);
         }
-        let (flags, lookups, is_confirmed, declined, line) = Default::default();
+        let (lookups, is_confirmed, declined, line) = Default::default();
         let binding = build.unverified.as_ref().map(|_| Binding::provisional()).unwrap_or_default();
         let first_inode = table.next_inode();
         let slot = table.add(Slot {
-            flags,
+            flags: PADDING.into(),
             first_inode,
             build,
             lookups,
@@ -223,7 +246,7 @@ impl Slots {
         let table = self.0.write();
         let left = slot.lookups.load(Ordering::Relaxed).saturating_sub(lookups);
         slot.lookups.store(left, Ordering::Relaxed);
-        left == 0 && table.set_flags(slot, |flags| flags & !(KNOWN | HELD))
+        left == 0 && table.set_flags(slot, |flags| flags & !(KNOWN | HELD | READ))
     }
 
     pub fn inode_count(&self) -> u64 {
@@ -237,6 +260,12 @@ impl Table {
         slots.rfind(|slot| slot.build.path == *path && fits(slot)).cloned()
     }
 
+    fn has_read_other_build(&self, slot: &Slot) -> bool {
+        let is_other =
+            |other: &Slot| other.has(READ) && other.build.nar_hash != slot.build.nar_hash;
+        self.find(&slot.build.path, is_other).is_some()
+    }
+
     fn next_inode(&self) -> u64 {
         let end = |slot: &Arc<Slot>| slot.first_inode + u64::from(slot.build.node_count);
         self.by_inode.values().next_back().map_or(super::ROOT + 1, end)
@@ -248,8 +277,9 @@ impl Table {
         let new = change(old);
         if new != old {
             slot.flags.store(new, Ordering::Relaxed);
-            // The file is in memory, and this byte of it exists, so the write cannot fail.
-            let _ = self.file.write_all_at(&[b'0' + new], slot.line.0 + BEFORE_FLAGS.len() as u64);
+            // The file is in memory, and these bytes of it exist, so the write cannot fail.
+            let digits = [b'0' + new / 10, b'0' + new % 10];
+            let _ = self.file.write_all_at(&digits, slot.line.0 + BEFORE_FLAGS.len() as u64);
         }
         new != old
     }
@@ -281,7 +311,7 @@ impl Table {
 
     /// The newest half stay. So does the newest of all, from which the next number follows.
     fn drop_forgotten(&mut self) -> io::Result<()> {
-        let is_idle = |slot: &&Arc<Slot>| Arc::strong_count(slot) == 1 && !slot.has(u8::MAX);
+        let is_idle = |slot: &&Arc<Slot>| Arc::strong_count(slot) == 1 && !slot.has(!PADDING);
         let idle = self.by_inode.values().rev().filter(is_idle);
         for slot in Vec::from_iter(idle.skip(self.max_forgotten / 2).cloned()) {
             self.blank(slot.line)?;
@@ -333,6 +363,22 @@ mod tests {
         assert!(slots.all().len() <= 20 && file.metadata().unwrap().len() <= 24 * 256);
         assert_eq!(load().held(&build(0).path).unwrap().first_inode, held);
         assert!(slots.locate(held + 3).is_none());
+    }
+
+    #[test]
+    fn only_one_build_of_a_path_is_read_until_the_kernel_forgets_it() {
+        let file = tempfile::tempfile().unwrap();
+        let load = || Slots::load(file.try_clone().unwrap()).unwrap();
+        let slots = load();
+        for nar_hash in [NarHash([0; 32]), NarHash([1; 32])] {
+            slots.hold(&slots.slot_for(Build { nar_hash, ..build(1) }).unwrap());
+        }
+        assert!(slots.begin_reading(&slots.all()[0]));
+        let slots = load();
+        let [older, newer] = &slots.all()[..] else { panic!("there are not two slots") };
+        assert_eq!(slots.bound(&older.build.path).unwrap().first_inode, older.first_inode);
+        assert!(slots.is_displaced(newer) && !slots.begin_reading(newer));
+        assert!(slots.forget(older, 1) && slots.begin_reading(newer));
     }
 
     #[test]

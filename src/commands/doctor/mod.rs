@@ -25,7 +25,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    if process::role() == Role::Probe {
+    if process::role() == Role::Helper {
         return mounting::probe()
             .or_else(|error| print_line(format_args!("{error:#}")).and(Err(AlreadyLogged.into())));
     }

@@ -18,7 +18,7 @@ const ID_MAPPING_SINCE: [u32; 2] = [6, 12];
 
 /// The findings for user namespaces and for a mount. A child tries, since it cannot leave them again.
 pub fn try_in_child() -> Result<[Result<String>; 2]> {
-    let output = copy_of_self(Role::Probe).stdout(Stdio::piped()).output()?;
+    let output = copy_of_self(Role::Helper).stdout(Stdio::piped()).output()?;
     let said = String::from_utf8_lossy(output.stdout.trim_ascii());
     let failed = |cause: &str| match is_gvisor(
         &std::fs::read_to_string("/proc/version").unwrap_or_default(),

@@ -80,19 +80,18 @@ pub fn run(args: Args) -> Result<()> {
         server,
         has_metrics: args.metrics.is_some(),
         log_file: args.log_file.clone().or_else(default_log),
-        display: None,
-        names_roots: false,
+        ..Services::default()
     };
     match process::role() {
-        Role::Worker => service::work(&args.store, &services, Default::default()),
+        Role::Worker => service::work(args.store.settings(), &services, Default::default()),
         Role::Supervisor => {
             service::report_to_parent(|_, on_ready| supervise(&args, &services, on_ready))
         }
-        Role::Command | Role::Probe if args.daemon => {
-            service::check_settings(&args.store, &services)?;
+        Role::Command | Role::Helper if args.daemon => {
+            service::check_settings(args.store.settings()?, &services)?;
             background::start(args.log_file.as_deref())
         }
-        Role::Command | Role::Probe => supervise(&args, &services, &|| {
+        Role::Command | Role::Helper => supervise(&args, &services, &|| {
             if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
                 tracing::warn!("cannot tell systemd that the mount is ready: {error}");
             }
@@ -101,7 +100,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()> {
-    let settings = service::check_settings(&args.store, services)?;
+    let settings = service::check_settings(args.store.settings()?, services)?;
     let point = MountPoint::claim(&args.mountpoint)?
         .with_source(narfs_config::redact(&args.fsname))
         .with_restrictions(args.restrictions());

@@ -6,18 +6,22 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
-use narfs_environments::{Environment, Hook};
+use anyhow::{Context, Result, anyhow};
+use narfs_environments::Environment;
 use rustix::fs::Access;
 
-use super::store::Store;
+use super::guard::Guard;
+use crate::exit::CannotRun;
 
-/// Runs the hook `$1` with its output on descriptor `$2`, and then the rest of the arguments. The
-/// hook and the command come as arguments, so neither needs quoting.
+/// Runs `$1` hooks, each given as its code and the descriptor for its output, and then the rest of
+/// the arguments. The hooks and the command come as arguments, so neither needs quoting.
 const HOOK_RUNNER: &str = r#"
-narfs_hook=$1 narfs_output=$2 narfs_command=("${@:3}") narfs_functions=$(compgen -A function || :)
+narfs_hooks=("${@:2:2*$1}") narfs_command=("${@:2*$1+2}") narfs_functions=$(compgen -A function || :)
 set --
-eval "$narfs_hook" >&"$narfs_output"
+while ((${#narfs_hooks[@]})); do
+  narfs_hook=${narfs_hooks[0]} narfs_output=${narfs_hooks[1]} narfs_hooks=("${narfs_hooks[@]:2}")
+  eval "$narfs_hook" >&"$narfs_output"
+done
 while read -r narfs_name; do export -nf "$narfs_name" 2>/dev/null || :; done <<<"$narfs_functions"
 exec -- "${narfs_command[@]}"
 "#;
@@ -25,13 +29,15 @@ exec -- "${narfs_command[@]}"
 /// A command line, and variables for it beside those of its environment.
 pub struct Job {
     words: Vec<OsString>,
-    variables: Vec<(OsString, OsString)>,
+    pub(super) variables: Vec<(OsString, OsString)>,
+    is_of_a_package: bool,
+    has_stdout_to_itself: bool,
 }
 
 impl Job {
     /// `words` must not be empty.
     pub fn new(words: Vec<OsString>) -> Self {
-        Self { words, variables: Vec::new() }
+        Self { words, variables: Vec::new(), is_of_a_package: false, has_stdout_to_itself: false }
     }
 
     pub fn with_variable(mut self, name: &str, value: impl Into<OsString>) -> Self {
@@ -39,45 +45,62 @@ impl Job {
         self
     }
 
-    pub(super) fn first_program(&self, environment: &Environment) -> &OsStr {
-        if environment.hook().is_some() { "bash".as_ref() } else { &self.words[0] }
+    /// Its program must come from one of the packages, and never from the host.
+    pub fn of_a_package(self) -> Self {
+        Self { is_of_a_package: true, ..self }
     }
 
-    pub(super) fn command(
-        self,
-        environment: &Environment,
-        is_pure: bool,
-        store: &Store,
-    ) -> Result<Command> {
-        let mut command = match environment.hook() {
-            Some(hook) => after_hook(hook, environment, &self.words)?,
-            None => {
-                let name = &self.words[0];
-                let program = find_program(environment.program_dirs(), name)?;
+    /// All hooks print to stderr.
+    pub fn with_stdout_to_itself(self) -> Self {
+        Self { has_stdout_to_itself: true, ..self }
+    }
+
+    pub(super) fn first_program(&self, environment: &Environment) -> &OsStr {
+        if environment.hooks().is_empty() { &self.words[0] } else { "bash".as_ref() }
+    }
+
+    /// The command, with no variables yet but the functions of its hooks.
+    pub(super) fn command(&self, environment: &Environment, guard: &Guard) -> Result<Command> {
+        let (name, has_hooks) = (&self.words[0], !environment.hooks().is_empty());
+        let is_searched = self.is_of_a_package || !has_hooks;
+        let program = is_searched
+            .then(|| find_program(environment.program_dirs(), name))
+            .transpose()?
+            .flatten();
+        if self.is_of_a_package && program.is_none() {
+            return Err(anyhow!(guard.why_missing(name)).context(CannotRun(name.clone())));
+        }
+        let mut command = match has_hooks {
+            true => self.after_hooks(environment)?,
+            false => {
                 let mut command = Command::new(program.unwrap_or_else(|| name.into()));
                 command.arg0(name).args(&self.words[1..]);
                 command
             }
         };
-        let functions = environment.hook().into_iter().flat_map(|hook| &hook.functions);
+        let functions = environment.hooks().iter().flat_map(|hook| &hook.functions);
         // Bash reads each of these as one definition, and runs nothing of it.
         let functions = functions
             .map(|(name, body)| (format!("BASH_FUNC_{name}%%"), format!("() {{\n{body}\n}}")));
         command.env_clear().envs(functions);
-        command.envs(environment.variables(std::env::vars_os().collect(), is_pure, &store.guard()));
-        command.envs(store.variables.clone()).envs(self.variables);
         Ok(command)
     }
-}
 
-fn after_hook(hook: &Hook, environment: &Environment, words: &[OsString]) -> Result<Command> {
-    let host_dirs = std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-    let dirs = environment.program_dirs().iter().cloned().chain(std::env::split_paths(&host_dirs));
-    let bash = find_program(&Vec::from_iter(dirs), "bash".as_ref())?;
-    let mut command = Command::new(bash.context("the hook of the --env file needs bash")?);
-    command.args(["--noprofile", "--norc", "-c", HOOK_RUNNER, "narfs", &hook.code]);
-    command.arg(if hook.prints_to_stderr { "2" } else { "1" }).args(words);
-    Ok(command)
+    fn after_hooks(&self, environment: &Environment) -> Result<Command> {
+        let host_dirs = std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+        let dirs =
+            environment.program_dirs().iter().cloned().chain(std::env::split_paths(&host_dirs));
+        let bash = find_program(&Vec::from_iter(dirs), "bash".as_ref())?;
+        let mut command = Command::new(bash.context("the hook of the --env file needs bash")?);
+        command.args(["--noprofile", "--norc", "-c", HOOK_RUNNER, "narfs"]);
+        command.arg(environment.hooks().len().to_string());
+        for hook in environment.hooks() {
+            let prints_to_stderr = hook.prints_to_stderr || self.has_stdout_to_itself;
+            command.args([&*hook.code, if prints_to_stderr { "2" } else { "1" }]);
+        }
+        command.args(&self.words);
+        Ok(command)
+    }
 }
 
 /// The search of `exec` would skip a program that has no loader, and run the host's instead.

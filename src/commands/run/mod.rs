@@ -2,27 +2,27 @@
 //! command's own. A supervisor outside the namespace serves the store until the namespace is gone.
 
 mod command;
+mod guard;
+mod hint;
 mod store;
 mod summary;
 
 use std::ffi::OsString;
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use narfs_cache::Profile;
 use narfs_config::Settings;
 use narfs_environments::Environment;
-use narfs_fs::{Connection, SessionOptions};
 use narfs_types::StorePath;
-use rustix::process::{getegid, geteuid};
 
 pub use command::Job;
+pub use guard::{Launch, add_commands, fit};
 use store::Provider;
 
-use crate::flags::{PackageFlags, ProfileFlags, StoreFlags, parse_store_path};
+use crate::flags::{PackageFlags, ProfileFlags, RunStoreFlags, parse_store_path};
 use crate::process::{self, Role};
-use crate::service::{self, Mount, Services, WaitDisplay};
+use crate::service::{self, Services, WaitDisplay};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -33,14 +33,14 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-/// The flags of `run` and `shell`.
-#[derive(Debug, clap::Args)]
+/// The flags of `run`, `shell` and `x`.
+#[derive(Debug, Default, clap::Args)]
 pub struct Flags {
     #[command(flatten)]
     pub packages: PackageFlags,
     /// Put this store path's bin on PATH (repeatable)
     #[arg(long = "path", value_name = "STOREPATH", value_parser = parse_store_path)]
-    paths: Vec<StorePath>,
+    pub paths: Vec<StorePath>,
     /// Start from an almost empty environment, with only the packages on PATH
     #[arg(long)]
     pure: bool,
@@ -59,23 +59,43 @@ pub struct Flags {
     #[command(flatten)]
     profiles: ProfileFlags,
     #[command(flatten)]
-    store: StoreFlags,
+    store: RunStoreFlags,
+    /// The environment that another process has put together, which comes after all others.
+    #[arg(skip)]
+    passed_on: Environment,
 }
 
 impl Flags {
+    pub fn of(packages: PackageFlags, store: RunStoreFlags) -> Self {
+        Self { packages, store, ..Self::default() }
+    }
+
     fn services(&self) -> Services {
         Services {
             profiles: self.profiles.clone(),
             server: self.overlay.as_ref().map(|_| Default::default()),
-            has_metrics: false,
             log_file: self.log_file.clone(),
-            names_roots: !self.paths.is_empty() || !self.packages.is_empty(),
+            names_roots: !self.paths.is_empty()
+                || !self.packages.is_empty()
+                || !self.passed_on.packages().is_empty(),
             // The command gives its helpers the terminal as stdout.
-            display: Some(match std::io::stdout().is_terminal() {
-                true => WaitDisplay::Terminal,
-                false => WaitDisplay::Log,
-            }),
+            display: Some(WaitDisplay::on(std::io::stdout())),
+            ..Services::default()
         }
+    }
+
+    /// The kernel caches one mount's pages for all its runs. So a recording would miss reads, and a
+    /// bundle's bytes would reach runs that have not chosen to trust it.
+    fn may_share_a_mount(&self) -> bool {
+        self.overlay.is_none() && self.profiles.record.is_none() && self.profiles.bundle.is_none()
+    }
+
+    fn environment(&self, settings: &Settings) -> Result<Environment> {
+        let mut environment = Environment::default();
+        self.paths.iter().for_each(|path| environment.add_programs(path.clone()));
+        self.packages.add_to(&mut environment, settings)?;
+        environment.append(self.passed_on.clone());
+        fit(&mut environment, self.pure, settings).map(|()| environment)
     }
 
     /// The flags that were given and that only a new mount acts on.
@@ -91,58 +111,56 @@ impl Flags {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    start(&args.flags, |_| Job::new(args.command))
+    start(&args.flags, |environment, settings| {
+        hint::check_for_stray_names(&args.flags.packages, &args.command, environment, settings)?;
+        Ok(Job::new(args.command))
+    })
 }
 
 /// Runs the job that `job` makes for the environment, in whichever role this process has.
-pub fn start(flags: &Flags, job: impl FnOnce(&Environment) -> Job) -> Result<()> {
-    let services = flags.services();
-    match process::role() {
-        Role::Worker => {
-            let mut options = SessionOptions::default();
-            // The user namespace maps only our own user and group.
-            options.owner = (geteuid().as_raw(), getegid().as_raw());
-            options.overlaid_by = narfs_sandbox::host_store();
-            options.build_outputs =
-                flags.overlay.as_deref().map(narfs_sandbox::Overlay::upper_layer_of);
-            service::work(&flags.store, &services, options)
-        }
-        Role::Command | Role::Supervisor | Role::Probe => {
-            let settings = service::check_settings(&flags.store, &services)?;
-            #[allow(unsafe_code, reason = "only this function knows what has run so far")]
-            // SAFETY: only flags and settings have been read so far, and neither holds a descriptor.
-            let provider = unsafe { Provider::start(flags, || supervise(flags, &settings)) }?;
-            let mut environment = Environment::default();
-            flags.paths.iter().for_each(|path| environment.add_programs(path.clone()));
-            flags.packages.add_to(&mut environment, &settings)?;
-            let will_record = matches!(provider, Provider::Supervisor(..));
-            let earlier_profile =
-                will_record.then(|| EarlierProfile::read(&flags.profiles)).flatten();
-            let prepared = provider.enter().and_then(|store| {
-                let job = job(&environment);
-                store.expect_command(job.first_program(&environment));
-                store.check(environment.packages())?;
-                Ok((job.command(&environment, flags.pure, &store)?, store))
-            });
-            let (command, store) = prepared
-                .inspect_err(|_| earlier_profile.into_iter().for_each(EarlierProfile::restore))?;
-            if flags.summary {
-                summary::run_and_summarise(command, &store, environment.packages())
-            } else {
-                command::become_command(command)
-            }
-        }
+pub fn start(
+    flags: &Flags,
+    job: impl FnOnce(&Environment, &Settings) -> Result<Job>,
+) -> Result<()> {
+    let (services, settings) = (flags.services(), flags.store.settings());
+    if process::role() == Role::Worker {
+        return service::work(
+            settings,
+            &services,
+            service::options_of_a_run(flags.overlay.as_deref()),
+        );
     }
-}
-
-fn supervise(flags: &Flags, settings: &Settings) -> Result<()> {
-    service::report_to_parent(|parent, on_ready| {
-        let mount = async || {
-            let (connection, descriptors) = Connection::receive(parent)?;
-            Ok(Mount { mounted: None, connection, descriptors })
-        };
-        service::supervise(settings, &flags.services(), mount, on_ready)
-    })
+    let settings = service::check_settings(settings?, &services)?;
+    // The mount's processes start while the packages are looked up.
+    #[allow(unsafe_code, reason = "only this function knows what has run so far")]
+    // SAFETY: only flags and settings have been read so far, and neither holds a descriptor.
+    let provider = unsafe { Provider::start(flags, &settings) }?;
+    let environment = flags.environment(&settings)?;
+    let job = job(&environment, &settings)?;
+    let will_record = matches!(provider, Provider::Supervisor(..));
+    let earlier_profile = will_record.then(|| EarlierProfile::read(&flags.profiles)).flatten();
+    #[allow(unsafe_code, reason = "only this function knows what has run so far")]
+    // SAFETY: looking up packages leaves no thread running.
+    let prepared = unsafe { provider.enter(flags, &settings) }.and_then(|store| {
+        store.expect_command(job.first_program(&environment));
+        store.check(environment.packages())?;
+        let guard = guard::Guard::register(&store, &environment);
+        let mut command = job.command(&environment, &guard)?;
+        // By now, the search for the program has brought more of the packages' trees.
+        let guards =
+            guard.with_stand_ins(&Launch::of(flags, &settings, &environment), &store, &settings);
+        let inherited = std::env::vars_os().collect();
+        command.envs(environment.variables(inherited, flags.pure, Path::new(&guards)));
+        command.envs(store.variables.clone()).envs(job.variables);
+        Ok((command, store))
+    });
+    let (command, store) =
+        prepared.inspect_err(|_| earlier_profile.into_iter().for_each(EarlierProfile::restore))?;
+    if flags.summary {
+        summary::run_and_summarise(command, &store, environment.packages())
+    } else {
+        command::become_command(command)
+    }
 }
 
 /// A profile that is about to be recorded over. It is put back if the command never starts.

@@ -68,11 +68,14 @@ fn is_in_foreground() -> bool {
 }
 
 fn summarise(store: &Store, roots: &[StorePath]) -> Result<()> {
-    let status = MountStatus::read(store.mount)?.cache;
+    let status = match store.is_shared {
+        true => store.mount.send(Request::Costs)?,
+        false => MountStatus::read(store.mount.point())?.cache,
+    };
     let fetched = status.costliest_fetches.iter().map(|fetch| &fetch.path);
     let mut batches = Request::batches(roots.iter().chain(fetched)).into_iter();
     let closure: ClosureSize =
-        Request::Closure(batches.next().unwrap_or_default()).send(store.mount)?;
+        store.mount.send(Request::Closure(batches.next().unwrap_or_default()))?;
     let is_whole = closure.is_whole && batches.next().is_none() && !roots.is_empty();
     let mut out = io::stderr().lock();
     writeln!(

@@ -38,6 +38,25 @@ impl Listed {
         Self { server: FakeHttp::serving(&cache.dir), cache, store, key, paths }
     }
 
+    /// Makes NARs trickle until the gate opens.
+    pub fn stall_nars(&self) -> Gate {
+        let gate = Gate::default();
+        let watcher = gate.watcher();
+        self.server.intercept(move |request, response| {
+            response.slow_until = request.is_for_nar().then(|| watcher.clone());
+        });
+        gate
+    }
+
+    /// Refuses all NARs until the server is repaired.
+    pub fn refuse_nars(&self) {
+        self.server.intercept(|request, response| {
+            if request.is_for_nar() {
+                *response = Response::new(400, "");
+            }
+        });
+    }
+
     pub fn nars_sent(&self) -> usize {
         self.server.requests(Request::is_for_nar).len()
     }
@@ -63,4 +82,14 @@ impl fmt::Display for Listed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "--store {} {}", self.server, self.key)
     }
+}
+
+/// Returns a narfs.lock with a package for each path, and these commands for the first.
+pub fn lock_of(paths: &[StorePath], commands: &[&str]) -> String {
+    let system = format!("{}-linux", std::env::consts::ARCH);
+    let packages = paths.iter().enumerate().map(|(number, path)| {
+        let commands = if number == 0 { commands } else { &[] };
+        serde_json::json!({"name": path.name(), "systems": {&system: [path]}, "commands": {&system: commands}})
+    });
+    serde_json::json!({"narfs-lock": 1, "packages": Vec::from_iter(packages)}).to_string()
 }

@@ -6,6 +6,7 @@ use super::*;
 /// This unprivileged user owns the lab, on a machine whose /dev/fuse is open to all.
 pub struct User {
     lab: Lab,
+    runtime_dir: Option<String>,
 }
 
 impl User {
@@ -16,7 +17,15 @@ impl User {
              mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse; chown 65534 . home"
         ))
         .ok();
-        Self { lab: lab.clone() }
+        Self { lab: lab.clone(), runtime_dir: None }
+    }
+
+    /// The same, with the runtime folder of a login, so that runs share a mount.
+    pub fn logged_in(lab: &Lab) -> Self {
+        let mut user = Self::of(lab);
+        user.sh("mkdir -m 700 runtime").ok();
+        user.runtime_dir = Some(lab.path("runtime"));
+        user
     }
 
     /// Lets the user reach a folder that may lie in root's home.
@@ -39,7 +48,12 @@ impl User {
     pub fn shell(&self, script: &str) -> Command {
         let mut command = self.lab.command(&format!("{AS_NOBODY} bash -euo pipefail -c"));
         command.arg(script).env("PATH", format!("{}:/usr/bin:/bin", self.lab.path("bin")));
+        command.envs(self.runtime_dir.iter().map(|dir| ("XDG_RUNTIME_DIR", dir)));
         command
+    }
+
+    pub fn spawn(&self, script: &str) -> Process {
+        self.lab.spawn(&mut self.shell(script))
     }
 
     #[track_caller]
@@ -50,6 +64,11 @@ impl User {
 
 impl Drop for User {
     fn drop(&mut self) {
+        // A shared mount would stay for ten minutes.
+        processes_of(&self.lab)
+            .into_iter()
+            .filter(|_| self.runtime_dir.is_some())
+            .for_each(kill_with_descendants);
         detach(Path::new("/dev/fuse"));
     }
 }
@@ -64,3 +83,6 @@ pub fn processes_of(lab: &Lab) -> Vec<u32> {
     };
     names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_marked).collect()
 }
+
+/// This shell function waits for a file, with no program that a package could have.
+pub const AWAIT: &str = "await() { until [ -e $1 ]; do /bin/sleep 0.02; done; }";

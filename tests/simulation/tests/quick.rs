@@ -7,7 +7,8 @@ use narfs_simulation::{Catalog, Tally, simulate};
 #[test]
 fn no_job_gets_an_answer_that_the_model_forbids() {
     let (catalog, mut total) = (Arc::new(Catalog::default()), Tally::default());
-    for seed in 0..100 {
+    // In the last three, a job has two builds of one path within reach.
+    for seed in (0..100).chain([5594, 6209, 6883]) {
         let outcome = simulate(&catalog, seed);
         total.add(outcome.unwrap_or_else(|it| panic!("scripts/simulate --seed {seed}: {it}")).0);
     }
