@@ -34,10 +34,12 @@ pub enum Command {
     Unmount(unmount::Args),
     /// Show what a mount has fetched, how its sources are doing, and its latest errors
     Status(status::Args),
-    /// Run a command with a lazy /nix/store of its own; needs neither root nor Nix
+    /// Run a command with a lazy /nix/store; needs neither root nor Nix
     Run(run::Args),
     /// Fetch store paths into the cache folder now
     Prefetch(prefetch::Args),
+    /// Write store paths and all that they refer to as plain files; needs no FUSE and no root
+    Unpack(unpack::Args),
     /// Write a bundle: one file with the bytes that a profile lists
     Bundle(bundle::Args),
     /// Answer Nix's daemon protocol from the configured stores
@@ -86,6 +88,7 @@ impl Command {
             Self::Search(args) => search::run(&args),
             Self::Lock(args) => lock::run(&args),
             Self::Prefetch(args) => prefetch::run(args),
+            Self::Unpack(args) => unpack::run(args),
             Self::Bundle(args) => bundle::run(&args),
             Self::Serve(args) => block_on(serve::run(args)),
             Self::Import(flags) => block_on(import::run(flags)),

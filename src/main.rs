@@ -9,6 +9,7 @@ mod open;
 mod output;
 mod process;
 mod service;
+mod stand_for;
 
 use clap::Parser;
 

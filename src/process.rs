@@ -14,6 +14,7 @@ const ROLE_VARIABLE: &str = "NARFS_INTERNAL_ROLE";
 /// The path of this program. It is read at the start, since the link in /proc goes stale once an
 /// upgrade replaces the file.
 static PROGRAM: LazyLock<Option<PathBuf>> = LazyLock::new(|| std::env::current_exe().ok());
+static CALLER_IGNORES_CHILDREN: OnceLock<bool> = OnceLock::new();
 static ROLE: OnceLock<Role> = OnceLock::new();
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -46,6 +47,7 @@ pub unsafe fn prepare() {
         unsafe { narfs_sys::close_inherited_descriptors() };
     }
     LazyLock::force(&PROGRAM);
+    CALLER_IGNORES_CHILDREN.get_or_init(narfs_sys::signals::heed_children);
     narfs_sys::tune_allocator(u64::MAX);
     narfs_sys::use_built_in_name_services();
 }
@@ -53,6 +55,13 @@ pub unsafe fn prepare() {
 /// The role that this process was started in.
 pub fn role() -> Role {
     *ROLE.get().expect("`main` has called `prepare`")
+}
+
+/// Has the user's command start with the signal actions that this process was started with.
+pub fn pass_on_signal_actions(command: &mut Command) {
+    if CALLER_IGNORES_CHILDREN.get() == Some(&true) {
+        narfs_sys::signals::ignore_children_in(command);
+    }
 }
 
 /// The file that this program was started from.
@@ -73,16 +82,16 @@ pub fn narfs(role: Role) -> Command {
     let mut command = Command::new(program.unwrap_or(Path::new("/proc/self/exe")));
     command.arg0(std::env::args_os().next().unwrap_or_else(|| OsString::from("narfs")));
     command.env(ROLE_VARIABLE, format!("{role:?}")).stdout(Stdio::null());
-    if role == Role::Worker {
-        command.envs(path_without_stand_ins().map(|path| ("PATH", path)));
-    }
     command
 }
 
-/// A stand-in for `ssh` would need the very mount that runs it.
-fn path_without_stand_ins() -> Option<OsString> {
+/// PATH for the programs that fetch, such as ssh. It has no folder that `needs_store`, and no
+/// stand-ins, since those would wait for the very fetch that runs them.
+pub fn path_for_sources(needs_store: impl Fn(&Path) -> bool) -> Option<OsString> {
     let path = std::env::var_os("PATH")?;
-    std::env::join_paths(std::env::split_paths(&path).filter(|dir| !StandIns::is_bin(dir))).ok()
+    let dirs =
+        std::env::split_paths(&path).filter(|dir| !StandIns::is_bin(dir) && !needs_store(dir));
+    std::env::join_paths(dirs).ok()
 }
 
 /// A failure is ignored, since the usual limit is enough for all but the heaviest load.

@@ -25,6 +25,7 @@ pub struct ConfigFile {
     pub timeout: Option<std::time::Duration>,
     #[serde(deserialize_with = "duration_or_zero")]
     pub linger: Option<std::time::Duration>,
+    pub backend: Option<crate::Backend>,
     pub secret_key: Option<String>,
     pub netrc_file: Option<String>,
     pub stores: Composition,

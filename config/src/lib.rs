@@ -12,6 +12,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod backend;
 mod error;
 mod file;
 mod machine;
@@ -22,6 +23,7 @@ mod stores;
 mod units;
 mod urls;
 
+pub use backend::Backend;
 pub use error::ConfigError;
 pub use machine::{runtime_dir, xdg_dir};
 pub use nix_conf::NixConf;

@@ -7,11 +7,15 @@ use std::path::{Path, PathBuf};
 use crate::Environment;
 
 /// A pure environment keeps what says who the user is and how to reach the screen and the network,
-/// as that of `nix-shell --pure` does.
-const KEPT_WHEN_PURE: [&str; 15] = [
+/// as that of `nix-shell --pure` does. The proxies are those that curl reads.
+const KEPT_WHEN_PURE: [&str; 19] = [
+    "ALL_PROXY",
     "DISPLAY",
+    "FTP_PROXY",
     "HOME",
+    "HTTPS_PROXY",
     "LOGNAME",
+    "NO_PROXY",
     "PAGER",
     "SHLVL",
     "TERM",

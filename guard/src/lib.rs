@@ -10,11 +10,13 @@
 //!
 //! A stand-in asks once more, and runs the real program or exits 126. No failure is remembered.
 
+mod guards;
 mod packages;
 mod script;
 mod search_path;
 mod stand_ins;
 
+pub use guards::RunStandIns;
 pub use packages::{Effort, Found, Packages};
 pub use script::{ANSWERS_DIR, GUARD_SCRIPT, quoted};
 pub use search_path::{Part, SearchPath, SearchPathId, SearchPaths};

@@ -76,8 +76,13 @@ enum Directory {
 }
 
 impl Packages {
-    /// Searches for a command.
-    pub async fn find(&self, search_path: &SearchPath, name: &OsStr) -> Found {
+    /// Searches for a command. If the job's folders are not known, any of them may have it.
+    pub async fn find(&self, search_path: Option<SearchPath>, name: &OsStr) -> Found {
+        let Some(search_path) = search_path else {
+            return Found::Unknown(
+                "the job's list of packages has gone from the cache folder".into(),
+            );
+        };
         for folder in search_path.folders() {
             match self.resolve(&Path::new(folder).join(name), Purpose::Search).await {
                 Ok(Node::Program) => return Found::In(folder.clone()),

@@ -80,8 +80,13 @@ pub fn quoted(text: &OsStr) -> Vec<u8> {
 }
 
 impl Found {
+    /// What a search has found if a signal has ended it.
+    pub fn interrupted() -> Self {
+        Self::Unknown("the search for it was interrupted".into())
+    }
+
     /// What a stand-in reads.
-    pub fn to_answer(&self) -> String {
+    pub(crate) fn to_answer(&self) -> String {
         match self {
             Self::In(folder) => format!("{folder}\n\n"),
             Self::Nowhere => "\n\n".into(),

@@ -59,7 +59,8 @@ impl Part {
         serde_json::to_vec(self).unwrap_or_default()
     }
 
-    fn id(&self) -> SearchPathId {
+    /// The name of the search path that starts with it.
+    pub fn id(&self) -> SearchPathId {
         SearchPathId::of(&self.text())
     }
 }

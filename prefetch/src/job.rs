@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
 
 use narfs_cache::internal::{BundleUse, Fetched, Need, Notice, Want, blocking};
@@ -38,6 +39,8 @@ pub struct JobOptions {
     pub bundle: Option<BundleLocation>,
     /// The predictors to leave out, in order to measure them.
     pub without: Vec<String>,
+    /// A store whose paths its programs get without the cache, and which are never guessed at.
+    pub overlaid_by: Option<PathBuf>,
 }
 
 /// One user of a cache. Dropping the last clone cancels its guesses, and ends the use of its bundle.
@@ -52,6 +55,7 @@ struct Shared {
     /// Each predictor, and what cancels its guesses.
     predictors: Mutex<Vec<(Box<dyn Predictor>, CancellationToken)>>,
     budget: Arc<Mutex<Budget>>,
+    overlaid_by: Option<PathBuf>,
     follows_searches: bool,
     ended: CancellationToken,
 }
@@ -95,6 +99,7 @@ impl Job {
                     predictors.into_iter().map(|(_, it)| (it, ended.child_token())).collect(),
                 ),
                 budget: Arc::default(),
+                overlaid_by: options.overlaid_by,
                 follows_searches,
                 ended,
             }
@@ -241,6 +246,15 @@ impl Origin {
     }
 
     async fn fetch(&self, Guess { path, need, priority, max_bytes }: Guess) -> Option<Fetched> {
+        let overlaid = self
+            .job
+            .upgrade()
+            .and_then(|job| Some(job.overlaid_by.as_ref()?.join(path.base_name())));
+        if let Some(file) = overlaid
+            && blocking(move || file.symlink_metadata().is_ok()).await
+        {
+            return None;
+        }
         let (hash, budget) = (path.hash(), self.budget.clone());
         let allowance = Arc::new(move |bytes| {
             let now = tokio::time::Instant::now().into_std();

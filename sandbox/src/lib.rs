@@ -12,6 +12,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod account;
 mod error;
 mod namespace;
 mod overlay;
@@ -21,7 +22,7 @@ mod shared;
 mod ssh;
 
 pub use error::SandboxError;
-pub use namespace::enter_namespaces;
+pub use namespace::{enter_namespaces, needs_apparmor_profile};
 pub use overlay::{Overlay, OverlayUse};
 #[doc(hidden)]
 pub use sandbox::{LAZY_STORES, lazy_store_of_this_sandbox, note_of_this_sandbox};

@@ -20,11 +20,12 @@ const SYSCTLS: [(&str, &str, &str); 3] = [
         "run `sysctl -w kernel.unprivileged_userns_clone=1` as root",
     ),
     (
-        "kernel/apparmor_restrict_unprivileged_userns",
+        APPARMOR_SETTING,
         "1",
-        "run `sysctl -w kernel.apparmor_restrict_unprivileged_userns=0` as root, or give narfs an AppArmor profile with `userns`",
+        "AppArmor keeps them from programs that have no profile; `narfs doctor` prints the one command that gives narfs one",
     ),
 ];
+const APPARMOR_SETTING: &str = "kernel/apparmor_restrict_unprivileged_userns";
 const DEFAULT_REMEDY: &str = "a chroot or a container's profile forbids them; with Docker, pass \
     `--security-opt seccomp=unconfined --security-opt apparmor=unconfined`";
 
@@ -43,9 +44,6 @@ pub fn enter_namespaces() -> Result<(), SandboxError> {
         follow_hosts_mounts()
     };
     enter().map_err(|cause| {
-        let is_set = |name: &str, value: &str| {
-            fs::read_to_string(format!("/proc/sys/{name}")).is_ok_and(|it| it.trim() == value)
-        };
         let closed = SYSCTLS.into_iter().find(|(name, value, _)| is_set(name, value));
         SandboxError::NamespacesClosed {
             cause,
@@ -54,7 +52,16 @@ pub fn enter_namespaces() -> Result<(), SandboxError> {
     })
 }
 
-/// The same, for a process that may mount.
+fn is_set(name: &str, value: &str) -> bool {
+    fs::read_to_string(format!("/proc/sys/{name}")).is_ok_and(|it| it.trim() == value)
+}
+
+/// Whether user namespaces are of use only to programs whose AppArmor profile allows them.
+pub fn needs_apparmor_profile() -> bool {
+    is_set(APPARMOR_SETTING, "1")
+}
+
+/// The same as [`enter_namespaces`], for a process that may mount.
 pub fn unshare_mounts() -> io::Result<()> {
     narfs_sys::unshare_mounts(false).and_then(|()| follow_hosts_mounts())
 }

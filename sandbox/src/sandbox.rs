@@ -42,6 +42,8 @@ enum Source<'a> {
     New,
     Folder(&'a Path),
     Shared(&'a SharedMount),
+    /// An ordinary folder, which hides the machine's store.
+    Plain(&'a Path),
 }
 
 /// The store that the machine has already, unless there is none, or it is empty or dead.
@@ -87,15 +89,25 @@ impl Sandbox {
         Self::enter_with(None, Source::Shared(mount))
     }
 
+    /// The same, with an ordinary folder as a read-only /nix/store.
+    #[doc(hidden)]
+    pub fn enter_with_plain(store: &Path) -> Result<Self, SandboxError> {
+        let sandbox = Self::enter_with(None, Source::Plain(store))?;
+        root::make_read_only(Path::new(STORE_DIR)).in_step("make /nix/store read-only")?;
+        Ok(sandbox)
+    }
+
     fn enter_with(overlay: Option<Overlay>, source: Source<'_>) -> Result<Self, SandboxError> {
         if let (Ok(target), false) = (fs::read_link(NIX), Path::new(NIX).exists()) {
             return Err(SandboxError::DanglingLink(target));
         }
         let is_root = rustix::process::geteuid().is_root();
         let ssh_files = if is_root { Vec::new() } else { crate::ssh::files_of_root() };
+        let copies = ssh_files.into_iter().map(|file| (file, Vec::new()));
+        let copies = Vec::from_iter(copies.chain(crate::account::missing_lines()));
         let shared = match source {
             Source::New => crate::enter_namespaces().map(|()| None)?,
-            Source::Folder(store) => {
+            Source::Folder(store) | Source::Plain(store) => {
                 crate::enter_namespaces()?;
                 Some(
                     root::copy_mount(store)
@@ -106,6 +118,7 @@ impl Sandbox {
         };
         let host_layers = match source {
             Source::Folder(store) if store == Path::new(STORE_DIR) => Vec::new(),
+            Source::Plain(_) => Vec::new(),
             _ => open_host_layers().in_step("open the machine's store")?,
         };
         let has_nix = Path::new(NIX).is_dir();
@@ -131,10 +144,13 @@ impl Sandbox {
             rustix::mount::move_mount(shared, "", CWD, sandbox.lazy_store(), flags)
                 .in_step("show the mount")?;
         }
-        for (number, file) in ssh_files.iter().enumerate() {
-            // Most commands never run ssh, so a failure is left for ssh to report.
-            let _ =
-                crate::ssh::cover_with_copy(file, Path::new(&format!("{OWN_DIR}/ssh/{number}")));
+        for (number, (file, added)) in copies.iter().enumerate() {
+            // Most commands never read these, so a failure is left for those that do to report.
+            let _ = root::cover_with_copy(
+                file,
+                added,
+                Path::new(&format!("{OWN_DIR}/copies/{number}")),
+            );
         }
         Ok(sandbox)
     }

@@ -2,8 +2,7 @@
 //! root's files seem to belong to `nobody`, so each is covered with a copy that the user owns.
 
 use std::fs;
-use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 const SYSTEM_DIR: &str = "/etc/ssh";
@@ -47,13 +46,4 @@ fn included_files(text: &str, dir: &Path) -> Vec<PathBuf> {
     };
     let matches = patterns.flat_map(|pattern| glob::glob(&absolute(pattern).to_string_lossy()));
     matches.flatten().flatten().collect()
-}
-
-/// Covers `file` with a copy, which is kept as `copy`.
-pub fn cover_with_copy(file: &Path, copy: &Path) -> io::Result<()> {
-    fs::create_dir_all(copy.parent().unwrap_or(copy))?;
-    fs::write(copy, fs::read(file)?)?;
-    fs::set_permissions(copy, PermissionsExt::from_mode(0o444))?;
-    rustix::mount::mount_bind(copy, file)?;
-    crate::root::make_read_only(file)
 }

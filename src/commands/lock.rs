@@ -47,7 +47,9 @@ pub fn run(args: &Args) -> Result<()> {
     }
     lock.keep_other_systems(earlier.unwrap_or_default());
     write_whole(file, |out| Ok(out.write_all(lock.to_string().as_bytes())?))?;
-    print_line(format_args!("wrote {0}; `narfs shell --env {0}` uses it", file.display()))
+    let flag =
+        if file == Lock::FILE_NAME { String::new() } else { format!(" --env {}", file.display()) };
+    print_line(format_args!("wrote {}; `narfs shell{flag}` uses it", file.display()))
 }
 
 fn add(lock: &mut Lock, name: &str, system: &str, index: &PackageIndex) -> Result<()> {

@@ -22,6 +22,7 @@ pub mod shell;
 pub mod stand_in;
 pub mod status;
 pub mod unmount;
+pub mod unpack;
 pub mod x;
 
 use std::io::Write;

@@ -26,9 +26,13 @@ pub fn run(mut args: Args) -> Result<()> {
     let packages = &mut args.flags.packages;
     packages.packages.splice(..0, args.names);
     if packages.is_empty() && args.flags.paths.is_empty() {
-        // With nothing before it, `--` only keeps the names from being taken for flags.
-        packages.packages.extend(args.command.drain(..).map(|name| name.to_string_lossy().into()));
         packages.or_nearest_lock();
+        if packages.is_empty() {
+            // Here `--` only keeps the names from being taken for flags.
+            packages
+                .packages
+                .extend(args.command.drain(..).map(|name| name.to_string_lossy().into()));
+        }
     }
     let file = packages.files().map(|file| file.display().to_string());
     let names = Vec::from_iter(packages.packages.iter().cloned().chain(file));

@@ -6,7 +6,7 @@ use narfs_cache::Status;
 use narfs_config::format_size;
 use narfs_types::STORE_DIR;
 
-use crate::service::{MountStatus, shared};
+use crate::service::{MountStatus, StoreLink, shared};
 
 const FETCHES_SHOWN: usize = 5;
 
@@ -39,6 +39,9 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn read(mountpoint: Option<&Path>) -> Result<Vec<MountStatus>> {
+    if let Some(link) = StoreLink::to_own_server().filter(|_| mountpoint.is_none()) {
+        return Ok(vec![link.status()?]);
+    }
     let of_this_run =
         narfs_sandbox::note_of_this_sandbox().map(|_| narfs_sandbox::lazy_store_of_this_sandbox());
     if let Some(point) = mountpoint.or(of_this_run) {

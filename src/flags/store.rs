@@ -5,8 +5,8 @@ use anyhow::Result;
 use clap::Args;
 use narfs_cache::{Listings, Prefetch};
 use narfs_config::{
-    Overrides, Settings, builtin_stores, parse_duration, parse_duration_or_zero, parse_size,
-    parse_store_url,
+    Backend, Overrides, Settings, builtin_stores, parse_duration, parse_duration_or_zero,
+    parse_size, parse_store_url,
 };
 use narfs_types::PublicKey;
 use tracing::subscriber::NoSubscriber;
@@ -71,6 +71,10 @@ pub struct RunStoreFlags {
     /// where XDG_RUNTIME_DIR is set, else 0]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration_or_zero)]
     linger: Option<Duration>,
+    /// How to get the lazy store: fuse, unpack (plain files, each package at its first use), or
+    /// auto for the first that works here [default: auto]
+    #[arg(long, value_name = "KIND")]
+    backend: Option<Backend>,
     #[command(flatten)]
     store: StoreFlags,
     /// What the flags of another process have said, which then stands for all of the above.
@@ -88,18 +92,22 @@ impl RunStoreFlags {
     pub fn settings(&self) -> Result<Settings> {
         match &self.passed_on {
             Some(overrides) => Ok(Settings::load(overrides.clone())?),
-            None => self.store.settings_with(self.linger),
+            None => {
+                let mut flags = Overrides::default();
+                (flags.linger, flags.backend) = (self.linger, self.backend);
+                self.store.settings_with(flags)
+            }
         }
     }
 }
 
 impl StoreFlags {
     pub fn settings(&self) -> Result<Settings> {
-        self.settings_with(None)
+        self.settings_with(Overrides::default())
     }
 
     /// Keys and URLs are checked here and not by clap, whose errors would show their secrets.
-    fn settings_with(&self, linger: Option<Duration>) -> Result<Settings> {
+    fn settings_with(&self, mut flags: Overrides) -> Result<Settings> {
         let keys = self.trusted_public_keys.iter().map(|key| {
             key.parse::<PublicKey>().map_err(|error| {
                 let is_file = Path::new(key).is_file();
@@ -107,7 +115,6 @@ impl StoreFlags {
                 Usage(format!("--trusted-public-key: {error}{remedy}"))
             })
         });
-        let mut flags = Overrides::default();
         flags.trusted_public_keys = keys.collect::<Result<_, _>>()?;
         for url in self.stores.iter().filter(|store| store.contains([':', '/'])) {
             parse_store_url(url).map_err(|error| Usage(format!("--store: {error}")))?;
@@ -124,7 +131,6 @@ impl StoreFlags {
         flags.offline = self.offline;
         flags.timeout = self.timeout;
         flags.secret_key = self.secret_key.clone();
-        flags.linger = linger;
         let settings = Settings::load(flags)?;
         if process::role() == Role::Command {
             self.stores.iter().try_for_each(|store| check_store(&settings, store))?;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use narfs_cache::{BundleLocation, Cache, Profile};
 use narfs_prefetch::{Job, JobOptions};
 
+use super::requests::Context;
 use crate::flags::ProfileFlags;
 
 /// Names the predictors that a benchmark wants left out.
@@ -16,10 +17,21 @@ pub fn start(
     profile: Option<Profile>,
     names_roots: bool,
     bundle: Option<BundleLocation>,
+    context: &Context,
 ) -> Job {
     let without = std::env::var(WITHOUT_VARIABLE).unwrap_or_default();
     let without = without.split(',').map(Into::into).collect();
-    Job::new(cache, JobOptions { has_mount: true, profile, names_roots, bundle, without })
+    Job::new(
+        cache,
+        JobOptions {
+            has_mount: true,
+            profile,
+            names_roots,
+            bundle,
+            without,
+            overlaid_by: context.host_store.clone(),
+        },
+    )
 }
 
 pub fn read_profile(flags: &ProfileFlags) -> Result<Option<Profile>> {

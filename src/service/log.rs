@@ -1,5 +1,5 @@
 use std::fs::{self, File};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -38,4 +38,19 @@ pub fn write_if_ready(stream: impl AsFd, line: &[u8]) -> bool {
     let line = &line[..line.len().min(rustix::pipe::PIPE_BUF)];
     rustix::event::poll(&mut watched, Some(&Timespec::default())) == Ok(1)
         && rustix::io::write(&stream, line).is_ok()
+}
+
+/// Closes this process's copies of its caller's stdout and stderr, so that a reader of those sees
+/// their end. What it logs from now on is lost.
+pub fn let_go_of_streams() {
+    if let Ok(nowhere) = File::options().write(true).open("/dev/null") {
+        let _ = rustix::stdio::dup2_stdout(&nowhere).and(rustix::stdio::dup2_stderr(&nowhere));
+    }
+}
+
+/// Waits until the process with this pidfd has ended.
+pub async fn wait_for_end(process: OwnedFd) {
+    if let Ok(process) = tokio::net::unix::pipe::Receiver::from_owned_fd_unchecked(process) {
+        let _ = process.readable().await;
+    }
 }

@@ -6,17 +6,21 @@ mod metrics;
 mod requests;
 pub mod shared;
 mod status;
+mod store_link;
 mod supervisor;
+pub mod unpacking;
 mod wait_display;
 mod worker;
 
-pub use log::{default_log, open_log};
-pub use requests::{ClosureSize, MountRoot, Request};
+pub use log::{default_log, let_go_of_streams, open_log, wait_for_end};
+pub use requests::{ClosureSize, Request};
 pub use status::MountStatus;
+pub use store_link::StoreLink;
 pub use supervisor::{Mount, check_settings, report_to_parent, supervise};
 pub use wait_display::WaitDisplay;
 pub use worker::{options_of_a_run, work};
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use crate::flags::{ProfileFlags, ServerFlags};
@@ -38,6 +42,10 @@ pub struct Services {
     pub has_metrics: bool,
     /// Whether the supervisor tells it of runs that share the mount.
     pub is_shared: bool,
+    /// Whether the supervisor passes the pidfd of a run's command, whose stderr both of them have.
+    pub has_command: bool,
+    /// The PATH of the worker, if it is not that of the supervisor.
+    pub search_path: Option<OsString>,
     /// The file that stderr goes to, which is opened again for each worker.
     pub log_file: Option<PathBuf>,
     pub display: Option<WaitDisplay>,

@@ -1,9 +1,7 @@
-//! What `narfs run` asks of a worker, through the mount.
+//! What `narfs run` asks of the process that serves its store, and the answers.
 
 use std::fmt;
-use std::fs::File;
-use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,12 +10,13 @@ use futures_util::{StreamExt, stream};
 use narfs_cache::internal::blocking;
 use narfs_cache::{Cache, Status};
 use narfs_config::format_size;
-use narfs_fs::{MountError, RequestHandler};
+use narfs_fs::RequestHandler;
 use narfs_guard::{Effort, Packages, Part, SearchPaths};
 use narfs_prefetch::{Event, Job};
 use narfs_types::StorePath;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+
+use super::MountStatus;
 
 /// A request and its answer must each fit in one ioctl.
 const MAX_BATCH_LEN: usize = 8000;
@@ -43,15 +42,11 @@ pub enum Request {
     Commands { folder: String, effort: Effort, skip: usize },
     /// The answer is the [`Status`] of the sender's own job, with only what a summary needs.
     Costs,
+    /// The answer is a [`MountStatus`] with only its latest lines, for a store that is no mount.
+    Status,
 }
 
-type CommandsAnswer = Result<(Vec<String>, bool), String>;
-
-/// The root of a mount, which takes requests.
-pub struct MountRoot {
-    point: PathBuf,
-    root: File,
-}
+pub(super) type CommandsAnswer = Result<(Vec<String>, bool), String>;
 
 /// What a worker's answers depend on, beside the job.
 #[derive(Clone)]
@@ -94,58 +89,6 @@ impl Request {
     }
 }
 
-impl MountRoot {
-    pub fn open(point: &Path) -> Result<Self, MountError> {
-        let root = File::open(point).map_err(|error| Self::error(point, error))?;
-        Ok(Self { point: point.into(), root })
-    }
-
-    /// The mount that this process sees as /nix/store, or below it.
-    pub fn in_sight() -> Option<Self> {
-        let mut points =
-            narfs_sandbox::LAZY_STORES.into_iter().flat_map(|it| narfs_fs::find_mount(it.as_ref()));
-        points.find_map(|point| Self::open(&point).ok())
-    }
-
-    pub fn point(&self) -> &Path {
-        &self.point
-    }
-
-    /// A mount of an earlier version gives no answer to a request that it does not know.
-    pub fn send<Answer: DeserializeOwned>(&self, request: Request) -> Result<Answer> {
-        let answer = narfs_sys::request(&self.root, &serde_json::to_vec(&request)?);
-        Ok(serde_json::from_slice(&answer.map_err(|error| Self::error(&self.point, error))?)?)
-    }
-
-    /// The first failure among these paths, unless all are there and trusted.
-    pub fn check<'a>(&self, paths: impl Iterator<Item = &'a StorePath>) -> Result<Option<String>> {
-        let mut answers =
-            Request::batches(paths).into_iter().map(|it| self.send(Request::Check(it)));
-        answers.find_map(Result::transpose).transpose()
-    }
-
-    /// The commands in a folder, or why they are not known.
-    pub fn commands_in(&self, folder: &str, effort: Effort) -> Result<Vec<String>, String> {
-        let mut all = Vec::new();
-        loop {
-            let request = Request::Commands { folder: folder.into(), effort, skip: all.len() };
-            let (names, has_more) =
-                self.send::<CommandsAnswer>(request).map_err(|it| it.to_string())??;
-            all.extend(names);
-            if !has_more {
-                return Ok(all);
-            }
-        }
-    }
-
-    fn error(point: &Path, error: io::Error) -> MountError {
-        match error.kind() {
-            ErrorKind::NotConnected => MountError::Dead(point.into()),
-            _ => MountError::Io(point.into(), error),
-        }
-    }
-}
-
 pub fn handler(job: Job, context: Context) -> RequestHandler {
     Box::new(move |request| {
         let (request, job, context) =
@@ -157,7 +100,11 @@ pub fn handler(job: Job, context: Context) -> RequestHandler {
     })
 }
 
-async fn answer(request: Request, job: &Job, context: Context) -> serde_json::Result<Vec<u8>> {
+pub(super) async fn answer(
+    request: Request,
+    job: &Job,
+    context: Context,
+) -> serde_json::Result<Vec<u8>> {
     match request {
         Request::Command(name) => serde_json::to_vec(&job.report(Event::Command(name))),
         Request::Check(paths) => {
@@ -179,7 +126,16 @@ async fn answer(request: Request, job: &Job, context: Context) -> serde_json::Re
             let names = packages.commands_in(&folder, effort).await.map_err(|it| shortened(&it));
             serde_json::to_vec::<CommandsAnswer>(&names.map(|names| page_of(names, skip)))
         }
-        Request::Costs => serde_json::to_vec(&costs(job.cache())),
+        Request::Status => {
+            let cache = job.cache().clone();
+            let status = blocking(move || MountStatus::of(&cache)).await;
+            serde_json::to_vec(&MountStatus { cache: without_long_lists(status.cache), ..status })
+        }
+        Request::Costs => {
+            let mut status = without_long_lists(job.cache().activity());
+            status.sources.clear();
+            serde_json::to_vec(&status)
+        }
     }
 }
 
@@ -199,9 +155,9 @@ fn page_of(mut names: Vec<String>, skip: usize) -> (Vec<String>, bool) {
     (page, has_more)
 }
 
-fn costs(cache: &Cache) -> Status {
-    let mut status = cache.activity();
-    (status.downloads, status.sources, status.errors) = Default::default();
+fn without_long_lists(mut status: Status) -> Status {
+    status.downloads.truncate(1);
+    status.errors.drain(..status.errors.len().saturating_sub(1));
     for file in status.costliest_fetches.iter_mut().flat_map(|fetch| &mut fetch.file) {
         file.truncate(file.floor_char_boundary(MAX_FILE_NAME_LEN));
     }

@@ -11,7 +11,7 @@ use narfs_fs::{Channel, Connection, Mounted, Supervisor};
 use super::{PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services, WaitDisplay};
 use crate::exit::{AlreadyLogged, Usage};
 use crate::open::PrivateDir;
-use crate::process::{Role, copy_of_self};
+use crate::process::{Role, copy_of_self, path_for_sources};
 
 /// The parts of a mount that outlive each worker.
 pub struct Mount {
@@ -47,8 +47,10 @@ pub fn supervise(
     let private_path = private_dir.path();
     let (started, log_file) = (Cell::new(0), services.log_file.clone());
     let has_terminal = services.display == Some(WaitDisplay::Terminal);
+    let search_path = services.search_path.clone().or_else(|| path_for_sources(|_| false));
     let worker = move || {
         let mut command = copy_of_self(Role::Worker);
+        command.envs(search_path.iter().map(|path| ("PATH", path)));
         command.env(PRIVATE_DIR_VARIABLE, private_path.clone().unwrap_or_default());
         if has_terminal {
             command.stdout(std::io::stdout());

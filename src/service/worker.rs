@@ -1,5 +1,6 @@
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use narfs_cache::{Cache, Recorder};
@@ -10,6 +11,7 @@ use rustix::process::{getegid, geteuid};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::log::{let_go_of_streams, wait_for_end};
 use super::{
     MountStatus, PRIVATE_DIR_VARIABLE, Services, WaitDisplay, job, metrics, requests, shared,
     wait_display,
@@ -17,6 +19,9 @@ use super::{
 use crate::exit::AlreadyLogged;
 use crate::open;
 use crate::process::block_on;
+
+/// A mount that nothing else uses has ended this long after its run's command.
+const UNMOUNT_TIME: Duration = Duration::from_millis(250);
 
 /// The options of a mount that runs see as /nix/store.
 pub fn options_of_a_run(overlay: Option<&Path>) -> SessionOptions {
@@ -41,8 +46,9 @@ pub fn work(
         let started = settings.and_then(|settings| start(&link, &settings, services, options));
         // If the supervisor has given up meanwhile, it has said why.
         let _ = link.report(started.as_ref().map(drop).map_err(|error| format!("{error:#}")));
-        let (session, cache) = started.map_err(|_| AlreadyLogged)?;
+        let (session, cache, command) = started.map_err(|_| AlreadyLogged)?;
         tokio::select! {
+            () = outlive(command) => {}
             ended = session.ended() => ended?,
             () = link.asked_to_finish() => {}
         }
@@ -51,31 +57,40 @@ pub fn work(
     })
 }
 
+/// If the mount outlives a run's command, programs that it has left behind are using it. The caller
+/// must not have to wait for those.
+async fn outlive(command: Option<OwnedFd>) {
+    if let Some(command) = command {
+        wait_for_end(command).await;
+        tokio::time::sleep(UNMOUNT_TIME).await;
+        let_go_of_streams();
+    }
+    std::future::pending().await
+}
+
 fn start(
     link: &WorkerLink,
     settings: &Settings,
     services: &Services,
     mut options: SessionOptions,
-) -> Result<(Session, Cache)> {
+) -> Result<(Session, Cache, Option<OwnedFd>)> {
     let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
     let cache = open::cache(settings, private_dir.map(Into::into))?;
-    let job = job::start(
-        &cache,
-        job::read_profile(&services.profiles)?,
-        services.names_roots,
-        services.profiles.bundle_location(settings)?,
-    );
     let context = requests::Context {
         search_paths: SearchPaths::new(cache.clone()).into(),
         host_store: options.overlaid_by.clone(),
         build_outputs: options.build_outputs.clone(),
     };
+    let (profile, bundle) =
+        (job::read_profile(&services.profiles)?, services.profiles.bundle_location(settings)?);
+    let job = job::start(&cache, profile, services.names_roots, bundle, &context);
     let server = services.server.as_ref().map(|flags| flags.server(&cache)).transpose()?;
     let is_under_builds = options.build_outputs.is_some();
     let server = server.map(|server| if is_under_builds { server.under_builds() } else { server });
 
     let handover = link.take_over()?;
     let mut listeners = handover.extras.into_iter();
+    let command = services.has_command.then(|| listeners.next_back()).flatten();
     let mut listener = || listeners.next().context("the supervisor sent no listener");
     if let Some(server) = server {
         tokio::spawn(
@@ -114,5 +129,5 @@ fn start(
     if let Some(runs) = runs {
         runs.announce(shared::Key::of(settings)?)?;
     }
-    Ok((session, cache))
+    Ok((session, cache, command))
 }

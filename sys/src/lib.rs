@@ -1,7 +1,7 @@
 //! The few system calls that have no safe wrapper.
 //!
-//! All `unsafe` code of narfs is here, except for the binary's calls to [`take_variable`],
-//! [`close_inherited_descriptors`] and [`fork_orphan`] while it has one thread.
+//! All `unsafe` code of narfs is here, except for the binary's calls to the unsafe functions of this
+//! crate while it has one thread.
 //!
 //! This crate is internal to narfs, and its interface may change.
 //!
@@ -11,6 +11,9 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 #![allow(unsafe_code)]
+
+pub mod seccomp;
+pub mod signals;
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -131,6 +134,33 @@ pub unsafe fn fork_orphan(stdio: [OwnedFd; 3], work: impl FnOnce() -> i32) -> io
     unsafe { libc::_exit(code) }
 }
 
+/// Copies this process, and returns the copy's id, or `None` in the copy.
+///
+/// # Safety
+///
+/// This process must have one thread.
+pub unsafe fn fork() -> io::Result<Option<Pid>> {
+    // SAFETY: with one thread, no lock is held, so the copy may do all that this process may.
+    check(unsafe { libc::fork() }).map(|id| Pid::from_raw(id as i32))
+}
+
+/// Closes the descriptors above 2 that a new program would inherit, as this one must have. Those
+/// that it has opened itself stay.
+///
+/// # Safety
+///
+/// Nothing in this process may own or borrow an inherited descriptor above 2.
+pub unsafe fn close_inheritable_descriptors() {
+    for descriptor in open_descriptors() {
+        // SAFETY: the caller guarantees that nothing uses a descriptor that lacks FD_CLOEXEC.
+        unsafe {
+            if libc::fcntl(descriptor, libc::F_GETFD) == 0 {
+                libc::close(descriptor);
+            }
+        }
+    }
+}
+
 /// Reads a variable and removes it, so that no child sees it.
 ///
 /// # Safety
@@ -144,6 +174,16 @@ pub unsafe fn take_variable(name: &str) -> Option<OsString> {
     Some(value)
 }
 
+/// Sets a variable.
+///
+/// # Safety
+///
+/// No other thread may read or write the environment during the call.
+pub unsafe fn set_variable(name: &str, value: OsString) {
+    // SAFETY: the caller guarantees that no other thread uses the environment.
+    unsafe { std::env::set_var(name, value) }
+}
+
 /// Closes the descriptors that this process inherited, but for the standard three.
 ///
 /// A helper that kept them would hold its caller's pipes open.
@@ -154,16 +194,18 @@ pub unsafe fn take_variable(name: &str) -> Option<OsString> {
 /// `main`.
 pub unsafe fn close_inherited_descriptors() {
     // SAFETY: the caller guarantees that nothing uses a descriptor above 2.
-    if unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) } == 0 {
-        return;
+    if unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) } != 0 {
+        // That call needs Linux 5.9.
+        // SAFETY: as above.
+        open_descriptors().for_each(|descriptor| _ = unsafe { libc::close(descriptor) });
     }
-    // That call needs Linux 5.9.
+}
+
+/// Those above 2. One is that of the listing itself, and closed by now.
+fn open_descriptors() -> impl Iterator<Item = i32> {
     let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
     let open = Vec::from_iter(open.filter_map(|it| it.file_name().to_str()?.parse::<i32>().ok()));
-    for descriptor in open.into_iter().filter(|&descriptor| descriptor > 2) {
-        // SAFETY: as above. The listing's own descriptor is closed already, which does no harm.
-        unsafe { libc::close(descriptor) };
-    }
+    open.into_iter().filter(|&descriptor| descriptor > 2)
 }
 
 /// Keeps the allocator from handing the buffers of a download back to the kernel one by one, as far

@@ -22,9 +22,8 @@ fn flox_lock(path: &StorePath, manifest: serde_json::Value) -> String {
     json!({"lockfile-version": 1, "manifest": manifest, "packages": [package]}).to_string()
 }
 
-#[test]
-fn outside_a_run_path_has_shims_that_never_fall_through() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(outside_a_run_path_has_shims_that_never_fall_through);
+fn outside_a_run_path_has_shims_that_never_fall_through(lab: Lab) {
     let (user, listed) = need!(set_up(&lab));
     user.sh(&format!("narfs env {listed} {} >variables", listed.paths[0])).ok();
     assert!(
@@ -41,16 +40,16 @@ fn outside_a_run_path_has_shims_that_never_fall_through() {
     user.sh(". ./variables; env sed --version").fails(127, &["narfs"]);
 }
 
-#[test]
-fn nothing_is_printed_unless_every_command_is_known() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(no_path_is_printed_unless_every_command_is_known);
+fn no_path_is_printed_unless_every_command_is_known(lab: Lab) {
     let (user, listed) = need!(set_up(&lab));
     let env = format!("narfs env {listed} --listings off --env narfs.lock");
     listed.refuse_nars();
     lab.write("narfs.lock", lock_of(&listed.paths[..1], &[]));
     let outcome = user.sh(&env);
     outcome.fails(1, &["cannot tell which commands", "400"]);
-    assert_eq!(outcome.stdout, "");
+    assert_eq!(outcome.stdout, "false\n");
+    user.sh(&format!("eval \"$({env})\"; echo went on")).fails(1, &[]);
 
     let requests = listed.server.requests(|_| true).len();
     lab.write("narfs.lock", lock_of(&listed.paths[..1], &["sed"]));
@@ -85,9 +84,8 @@ fn where_the_store_is_in_sight_path_has_the_packages() {
     assert_eq!(outcome.stdout, format!("sed\n0\n{path}/bin/sed\n"));
 }
 
-#[test]
-fn each_shell_reads_back_exactly_what_a_variable_holds() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(each_shell_reads_back_exactly_what_a_variable_holds);
+fn each_shell_reads_back_exactly_what_a_variable_holds(lab: Lab) {
     let (user, listed) = need!(set_up(&lab));
     let vars = json!({"NASTY": NASTY, "RANDOM": NASTY, "SECONDS": NASTY, "a;touch spliced": "x", "SSL_CERT_FILE": format!("{}/roots", listed.paths[1])});
     lab.write("manifest.lock", flox_lock(&listed.paths[1], json!({"vars": vars})));
@@ -113,9 +111,8 @@ fn each_shell_reads_back_exactly_what_a_variable_holds() {
     assert!(!lab.exists("spliced"));
 }
 
-#[test]
-fn the_hooks_of_all_named_files_run_once_and_their_effect_stays() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(the_hooks_of_all_named_files_run_once_and_their_effect_stays);
+fn the_hooks_of_all_named_files_run_once_and_their_effect_stays(lab: Lab) {
     let (user, listed) = need!(set_up(&lab));
     let hook = |code: &str| json!({"hook": {"on-activate": code}});
     let venv = format!(
@@ -135,18 +132,21 @@ fn the_hooks_of_all_named_files_run_once_and_their_effect_stays() {
     user.sh(&format!("narfs env {files}")).fails(1, &["hook"]);
 }
 
-#[test]
-fn with_no_packages_the_nearest_lock_is_used_and_is_never_read_as_a_file_with_a_hook() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(
+    with_no_packages_the_nearest_lock_is_used_and_is_never_read_as_a_file_with_a_hook
+);
+fn with_no_packages_the_nearest_lock_is_used_and_is_never_read_as_a_file_with_a_hook(lab: Lab) {
     let (user, listed) = need!(set_up(&lab));
     lab.mkdir("project/deep/down");
     let [env, shell] =
         ["env", "shell"].map(|it| format!("cd project/deep/down; narfs {it} {listed}"));
     user.sh(&env).fails(2, &["no narfs.lock"]);
     let file = lab.write("project/narfs.lock", lock_of(&listed.paths, &[]));
-    for (script, expected) in
-        [(format!("{shell} <<<sed"), "sed\n"), (format!("eval \"$({env})\"; sed"), "sed\n")]
-    {
+    for (script, expected) in [
+        (format!("{shell} <<<sed"), "sed\n"),
+        (format!("{shell} -- sed -n"), "sed\n"),
+        (format!("eval \"$({env})\"; sed"), "sed\n"),
+    ] {
         let outcome = user.sh(&script);
         assert_eq!(
             (outcome.ok().as_str(), outcome.stderr),
@@ -166,9 +166,8 @@ fn with_no_packages_the_nearest_lock_is_used_and_is_never_read_as_a_file_with_a_
     user.sh(&env).fails(1, &["another user", "--env"]);
 }
 
-#[test]
-fn direnv_loads_a_lock_and_reloads_when_it_or_the_cache_folder_changes() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(direnv_loads_a_lock_and_reloads_when_it_or_the_cache_folder_changes);
+fn direnv_loads_a_lock_and_reloads_when_it_or_the_cache_folder_changes(lab: Lab) {
     let (user, listed) = need!(set_up(&lab));
     need!(program("direnv"));
     lab.write("one", lock_of(&listed.paths[..1], &[]));
@@ -205,9 +204,10 @@ fn a_new_tmux_window_that_has_a_runs_path_and_not_its_mount_gets_the_packages_to
     assert_eq!(lab.read("shown"), "sed\n");
 }
 
-#[test]
-fn x_runs_a_packages_command_with_all_later_arguments_and_from_a_scripts_first_line() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(
+    x_runs_a_packages_command_with_all_later_arguments_and_from_a_scripts_first_line
+);
+fn x_runs_a_packages_command_with_all_later_arguments_and_from_a_scripts_first_line(lab: Lab) {
     let store = need!(NixStore::any(&lab));
     let echo = |name| {
         Tree::dir([(

@@ -4,9 +4,8 @@ use serde_json::json;
 
 use crate::support::*;
 
-#[test]
-fn a_flox_lock_gives_its_packages_and_variables_and_runs_its_hook() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_flox_lock_gives_its_packages_and_variables_and_runs_its_hook);
+fn a_flox_lock_gives_its_packages_and_variables_and_runs_its_hook(lab: Lab) {
     let (listed, user) = (need!(Listed::tools(&lab, 1)), User::of(&lab));
     let nasty = "$(touch spliced) `touch spliced` '; touch spliced; \"";
     let system = format!("{}-linux", std::env::consts::ARCH);
@@ -29,9 +28,9 @@ fn a_flox_lock_gives_its_packages_and_variables_and_runs_its_hook() {
     user.sh(&format!("narfs run {listed} --env cut -- true")).fails(1, &["--env cut", "cut short"]);
 }
 
-#[test]
-fn what_real_nix_prints_for_a_shell_a_build_and_a_profile_is_an_environment() {
-    let (lab, corpus, nix) = (need!(Lab::as_root()), need!(Corpus::find()), need!(Nix::any()));
+with_each_backend!(what_real_nix_prints_for_a_shell_a_build_and_a_profile_is_an_environment);
+fn what_real_nix_prints_for_a_shell_a_build_and_a_profile_is_an_environment(lab: Lab) {
+    let (corpus, nix) = (need!(Corpus::find()), need!(Nix::any()));
     let (bash, jq) = (corpus.path("bash"), corpus.path("jq"));
     lab.write("setup", "greet() { echo \"hello $1\"; }; export PATH=$tools/bin");
     lab.write(
@@ -43,7 +42,7 @@ fn what_real_nix_prints_for_a_shell_a_build_and_a_profile_is_an_environment() {
                  ANSWER = "42"; shellHook = "greet $ANSWER"; }}"#
         ),
     );
-    let run = format!("narfs run {} --overlay layer", corpus.flags());
+    let run = format!("narfs run {} --backend fuse --overlay layer", corpus.flags());
     let nix = format!("{run} -- {}/nix --extra-experimental-features nix-command", nix.bin);
     lab.sh(&format!(
         "{nix} print-dev-env --json -f shell.nix > shell.json

@@ -18,9 +18,8 @@ pub fn set_up(lab: &Lab) -> Option<Listed> {
     Some(listed)
 }
 
-#[test]
-fn a_user_with_no_nix_runs_a_package_by_its_attribute_or_command() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_user_with_no_nix_runs_a_package_by_its_attribute_or_command);
+fn a_user_with_no_nix_runs_a_package_by_its_attribute_or_command(lab: Lab) {
     let (listed, user) = (need!(set_up(&lab)), User::of(&lab));
     let flags = format!("{listed} --package-index {}/index", listed.server);
     assert_eq!(
@@ -36,9 +35,8 @@ fn a_user_with_no_nix_runs_a_package_by_its_attribute_or_command() {
     assert_eq!(lab.list("own/paths"), [listed.paths[1].hash().to_string()]);
 }
 
-#[test]
-fn shell_starts_the_users_shell_with_a_mark_man_pages_and_completions() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(shell_starts_the_users_shell_with_a_mark_man_pages_and_completions);
+fn shell_starts_the_users_shell_with_a_mark_man_pages_and_completions(lab: Lab) {
     let (listed, user) = (need!(set_up(&lab)), User::of(&lab));
     lab.write("typed", r#"rg; echo "$NARFS_SHELL ${BASH_VERSION:+bash}"; cat "${MANPATH%%:*}/page"; ls "${XDG_DATA_DIRS%%:*}""#);
     let shell = format!("narfs shell {listed} --package-index {}/index rg jq", listed.cache.dir);
@@ -89,9 +87,8 @@ fn the_index_is_refreshed_by_a_conditional_request_when_it_is_a_week_old() {
     lab.run(&search).fails(0, &["using the old package index"]);
 }
 
-#[test]
-fn a_lock_has_the_paths_for_each_system_and_needs_no_index() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_lock_has_the_paths_for_each_system_and_needs_no_index);
+fn a_lock_has_the_paths_for_each_system_and_needs_no_index(lab: Lab) {
     let listed = need!(set_up(&lab));
     lab.sh(&format!("cp {DATABASE} x86_64-linux; cp {DATABASE} aarch64-linux")).ok();
     lab.run("narfs lock rg jq --package-index {system}").ok();

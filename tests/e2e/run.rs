@@ -15,22 +15,20 @@ fn set_up(lab: &Lab) -> Option<(User, String, Vec<StorePath>)> {
     Some((User::of(lab), format!("narfs run --store {cache} {key}"), paths))
 }
 
-#[test]
-fn a_command_sees_a_lazy_store_and_nothing_is_left_but_the_cache() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_command_sees_a_lazy_store_and_nothing_is_left_but_the_cache);
+fn a_command_sees_a_lazy_store_and_nothing_is_left_but_the_cache(lab: Lab) {
     let (user, run, paths) = need!(set_up(&lab));
     let (had_nix, mounts) = (lab.exists("/nix"), mount_table());
     let outcome = user.sh(&format!("mkdir tmp; TMPDIR=$PWD/tmp {run} -- {}/bin/greet", paths[0]));
     assert_eq!((outcome.ok().as_str(), outcome.stderr.as_str()), ("hello\n", ""));
-    assert!(lab.is_cached(&paths[0]) && !lab.is_cached(&paths[1]));
+    assert!(lab.is_fetched(&paths[0]) && !lab.is_fetched(&paths[1]));
     assert_eq!((lab.exists("/nix"), mount_table()), (had_nix, mounts));
     assert!(lab.list("tmp").is_empty() && lab.list("home").is_empty());
     wait_until("no process is left", || processes_of(&lab).is_empty());
 }
 
-#[test]
-fn path_puts_each_bin_on_the_path_in_order() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(path_puts_each_bin_on_the_path_in_order);
+fn path_puts_each_bin_on_the_path_in_order(lab: Lab) {
     let (user, run, paths) = need!(set_up(&lab));
     let run = format!("{run} --path {} --path {}", paths[1], paths[0]);
     assert_eq!(
@@ -39,9 +37,8 @@ fn path_puts_each_bin_on_the_path_in_order() {
     );
 }
 
-#[test]
-fn the_hosts_program_does_not_stand_in_for_one_that_is_absent_or_has_no_loader() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(the_hosts_program_does_not_stand_in_for_one_that_is_absent_or_has_no_loader);
+fn the_hosts_program_does_not_stand_in_for_one_that_is_absent_or_has_no_loader(lab: Lab) {
     let absent = path_named("absent");
     let script = Tree::program(format!("#!{absent}/bin/sh\n"));
     let package = Tree::dir([("bin", Tree::dir([("true", script)]))]);
@@ -53,18 +50,16 @@ fn the_hosts_program_does_not_stand_in_for_one_that_is_absent_or_has_no_loader()
     assert_eq!(user.sh(&format!("{run} --path {} -- echo host", paths[0])).ok(), "host\n");
 }
 
-#[test]
-fn a_failure_to_start_is_always_explained() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_failure_to_start_is_always_explained);
+fn a_failure_to_start_is_always_explained(lab: Lab) {
     lab.write("taken/notes", "");
     for _ in 0..20 {
         lab.run("narfs run --store memory:// --cache-dir taken -- true").fails(1, &["taken"]);
     }
 }
 
-#[test]
-fn files_directory_identity_environment_and_input_are_as_without_it() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(files_directory_identity_environment_and_input_are_as_without_it);
+fn files_directory_identity_environment_and_input_are_as_without_it(lab: Lab) {
     let (user, run, _) = need!(set_up(&lab));
     let probe = "id -u; id -g; pwd; umask; ulimit -n; env | grep -v ^_= | sort; cat; cat <&5
                  ls /proc/self/fd /etc /dev/null; grep -E '^(Sig(Blk|Ign)|Cap(Eff|Amb))' /proc/self/status
@@ -81,9 +76,8 @@ fn files_directory_identity_environment_and_input_are_as_without_it() {
     assert_eq!(inside, under(""));
 }
 
-#[test]
-fn the_exit_code_is_the_commands() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(the_exit_code_is_the_commands);
+fn the_exit_code_is_the_commands(lab: Lab) {
     let (user, run, _) = need!(set_up(&lab));
     user.sh(&format!("{run} -- sh -c 'exit 42'")).fails(42, &[]);
     user.sh(&format!("{run} -- no-such-program")).fails(127, &["no-such-program"]);
@@ -92,9 +86,8 @@ fn the_exit_code_is_the_commands() {
     assert_eq!(killed.status.signal(), Some(Signal::USR1.as_raw()));
 }
 
-#[test]
-fn signals_reach_the_command_and_the_store_works_while_it_handles_them() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(signals_reach_the_command_and_the_store_works_while_it_handles_them);
+fn signals_reach_the_command_and_the_store_works_while_it_handles_them(lab: Lab) {
     let (user, run, paths) = need!(set_up(&lab));
     for (name, signal) in [("INT", Signal::INT), ("TERM", Signal::TERM), ("HUP", Signal::HUP)] {
         let trap = format!(
@@ -115,9 +108,8 @@ fn signals_reach_the_command_and_the_store_works_while_it_handles_them() {
     }
 }
 
-#[test]
-fn the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away);
+fn the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away(lab: Lab) {
     need!(program("script"));
     let (user, run, paths) = need!(set_up(&lab));
     let job = format!(
@@ -132,9 +124,8 @@ fn the_terminal_is_the_commands_and_ctrl_c_does_not_take_the_store_away() {
     assert_mentions(&user.sh(&script).stdout, &["hello"]);
 }
 
-#[test]
-fn killing_it_leaves_no_process() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(killing_it_leaves_no_process);
+fn killing_it_leaves_no_process(lab: Lab) {
     let (user, run, _) = need!(set_up(&lab));
     let mut job =
         lab.spawn(&mut user.shell(&format!("exec {run} -- sh -c 'echo ready; exec sleep 60'")));
@@ -164,6 +155,7 @@ fn paths_of_the_hosts_own_store_stay_visible() {
 fn a_closed_dev_fuse_or_closed_user_namespaces_are_named_with_the_remedy() {
     let lab = need!(Lab::as_root());
     let (user, run, _) = need!(set_up(&lab));
+    let run = format!("{run} --backend fuse");
     // The limit is set inside a namespace of the test's own, and holds only there.
     let without = format!(
         "echo 0 > /proc/sys/user/max_user_namespaces; exec setpriv --bounding-set -all --inh-caps -all {run} -- true"
@@ -174,9 +166,9 @@ fn a_closed_dev_fuse_or_closed_user_namespaces_are_named_with_the_remedy() {
     user.sh(&format!("{run} -- true")).fails(1, &["/dev/fuse", "chmod"]);
 }
 
-#[test]
-fn real_programs_run_from_a_binary_cache() {
-    let (lab, corpus) = (need!(Lab::as_root()), need!(Corpus::find()));
+with_each_backend!(real_programs_run_from_a_binary_cache);
+fn real_programs_run_from_a_binary_cache(lab: Lab) {
+    let corpus = need!(Corpus::find());
     let user = User::of(&lab);
     user.grant_access_to(&corpus.dir);
     let run = format!("narfs run {} --path {} --", corpus.flags(), corpus.env);
@@ -203,9 +195,8 @@ fn with_an_overlay_stock_nix_builds_against_lazy_inputs_and_keeps_its_outputs() 
     user.sh("rm -rf layer || { chmod -R u+rwX layer; rm -r layer; }").ok();
 }
 
-#[test]
-fn sixteen_jobs_on_one_cache_folder_download_each_nar_once() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(sixteen_jobs_on_one_cache_folder_download_each_nar_once);
+fn sixteen_jobs_on_one_cache_folder_download_each_nar_once(lab: Lab) {
     let trees = Vec::from_iter((0..8).map(|seed| Tree::file(noise(seed, MIB))));
     let Upstream { cache, store, key, mut paths } = need!(Upstream::holding(&lab, &trees));
     let (user, server) = (User::of(&lab), FakeHttp::serving(&cache.dir));
@@ -222,9 +213,8 @@ fn sixteen_jobs_on_one_cache_folder_download_each_nar_once() {
     assert_eq!(server.requests(Request::is_for_nar).len(), 8);
 }
 
-#[test]
-fn one_run_works_inside_another() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(one_run_works_inside_another);
+fn one_run_works_inside_another(lab: Lab) {
     let (user, run, paths) = need!(set_up(&lab));
     let outer = format!("{run} --path {}", paths[0]);
     let inner = format!("narfs run --store memory:// --cache-dir inner --path {}", paths[1]);
@@ -233,9 +223,8 @@ fn one_run_works_inside_another() {
     assert_eq!(user.sh(&format!("{outer} -- {inner} -- echo inside")).ok(), "inside\n");
 }
 
-#[test]
-fn a_path_uploaded_just_after_a_miss_is_found() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_path_uploaded_just_after_a_miss_is_found);
+fn a_path_uploaded_just_after_a_miss_is_found(lab: Lab) {
     let Upstream { cache, key, paths, .. } = need!(Upstream::numbered(&lab, 1));
     let (user, narinfo, path) = (User::of(&lab), cache.narinfo_file(&paths[0]), &paths[0]);
     lab.run(&format!("chown 65534 {}", cache.dir)).ok();
@@ -248,9 +237,8 @@ fn a_path_uploaded_just_after_a_miss_is_found() {
     assert_eq!(user.sh(&format!("narfs run --store {cache} {key} -- sh -e job")).ok(), "0");
 }
 
-#[test]
-fn a_process_that_the_command_leaves_behind_keeps_its_store_but_not_our_pipes() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_process_that_the_command_leaves_behind_keeps_its_store_but_not_our_pipes);
+fn a_process_that_the_command_leaves_behind_keeps_its_store_but_not_our_pipes(lab: Lab) {
     let (user, run, paths) = need!(set_up(&lab));
     let later = format!("until test -e go; do sleep 0.05; done; {}/bin/greet > greeted", paths[0]);
     lab.write("job", format!("timeout 60 sh -c '{later}' >/dev/null 2>&1 &\necho started"));
@@ -260,4 +248,35 @@ fn a_process_that_the_command_leaves_behind_keeps_its_store_but_not_our_pipes() 
     assert_eq!(outcome.unwrap().ok(), "started\n");
     wait_until("no process is left", || processes_of(&lab).is_empty());
     assert_eq!(lab.read("greeted"), "hello\n");
+}
+
+with_each_backend!(a_detached_server_does_not_keep_the_callers_stderr_open);
+fn a_detached_server_does_not_keep_the_callers_stderr_open(lab: Lab) {
+    let (user, run, paths) = need!(set_up(&lab));
+    lab.write("server", format!("{AWAIT}; await go; {}/bin/greet >greeted", paths[0]));
+    let script = format!(
+        "said=$({run} -- sh -c 'setsid -f timeout 60 sh server >/dev/null 2>&1; echo started >&2' 2>&1); echo $said"
+    );
+    let mut job = user.spawn(&script);
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| job.wait()));
+    lab.write("go", "");
+    assert_eq!(outcome.unwrap().ok(), "started\n");
+    wait_until("no process is left", || processes_of(&lab).is_empty());
+    assert_eq!(lab.read("greeted"), "hello\n");
+}
+
+with_each_backend!(an_ignored_sigchld_reaches_the_command_and_loses_no_exit_code);
+fn an_ignored_sigchld_reaches_the_command_and_loses_no_exit_code(lab: Lab) {
+    let (user, run, _) = need!(set_up(&lab));
+    lab.write("job", "import signal, sys\nsys.exit(3 if signal.getsignal(signal.SIGCHLD) == signal.SIG_IGN else 4)");
+    for flag in ["", "--summary"] {
+        user.sh(&format!("env --ignore-signal=CHLD {run} {flag} -- python3 job")).fails(3, &[]);
+    }
+}
+
+with_each_backend!(a_pure_run_keeps_the_proxies_that_curl_reads);
+fn a_pure_run_keeps_the_proxies_that_curl_reads(lab: Lab) {
+    let (user, run, _) = need!(set_up(&lab));
+    let kept = user.sh(&format!("HTTPS_PROXY=a NO_PROXY=b ALL_PROXY=c HTTP_PROXY=d {run} --pure -- /usr/bin/env | grep PROXY")).ok();
+    assert_eq!(kept, "ALL_PROXY=c\nHTTPS_PROXY=a\nNO_PROXY=b\n");
 }

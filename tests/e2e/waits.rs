@@ -2,9 +2,8 @@
 
 use crate::support::*;
 
-#[test]
-fn a_terminal_shows_the_wait_and_the_line_is_gone_before_the_command_goes_on() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_terminal_shows_the_wait_and_the_line_is_gone_before_the_command_goes_on);
+fn a_terminal_shows_the_wait_and_the_line_is_gone_before_the_command_goes_on(lab: Lab) {
     let listed = need!(Listed::tools(&lab, 1));
     let gate = listed.stall_nars();
     let run =
@@ -17,9 +16,8 @@ fn a_terminal_shows_the_wait_and_the_line_is_gone_before_the_command_goes_on() {
     assert!(job.wait().ok().ends_with("\x1b8\x1b[Ktool0\r\n"), "{:?}", job.stdout());
 }
 
-#[test]
-fn off_a_terminal_a_long_wait_gets_one_plain_line() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(off_a_terminal_a_long_wait_gets_one_plain_line);
+fn off_a_terminal_a_long_wait_gets_one_plain_line(lab: Lab) {
     let listed = need!(Listed::tools(&lab, 1));
     let gate = listed.stall_nars();
     let mut job = lab.spawn(
@@ -57,9 +55,8 @@ fn a_summary_and_the_status_name_the_program_and_the_file_behind_each_fetch() {
     assert_eq!(mount.status()["costliest_fetches"][0]["program"], "cksum");
 }
 
-#[test]
-fn a_log_file_keeps_the_log_out_of_the_jobs_stderr() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_log_file_keeps_the_log_out_of_the_jobs_stderr);
+fn a_log_file_keeps_the_log_out_of_the_jobs_stderr(lab: Lab) {
     let job = format!("cat {} 2>/dev/null; true", path_named("any"));
     let outcome = lab.sh(&format!("narfs run --store daemon --log-file log -- sh -c '{job}'"));
     assert_eq!((outcome.ok().as_str(), outcome.stderr.as_str()), ("", ""));

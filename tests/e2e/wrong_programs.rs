@@ -9,9 +9,8 @@ fn set_up(lab: &Lab) -> Option<Listed> {
     Listed::holding(lab, &[package_of("tool"), package_of("sed"), links])
 }
 
-#[test]
-fn every_requested_path_is_checked_before_the_command_starts_and_with_no_nar() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(every_requested_path_is_checked_before_the_command_starts_and_with_no_nar);
+fn every_requested_path_is_checked_before_the_command_starts_and_with_no_nar(lab: Lab) {
     let listed = need!(set_up(&lab));
     let Listed { server, key, paths, .. } = &listed;
     let job = format!("--path {} --path {} -- touch started", paths[0], paths[1]);
@@ -37,9 +36,8 @@ fn every_requested_path_is_checked_before_the_command_starts_and_with_no_nar() {
     lab.run(&format!("narfs run {down} {job}")).ok();
 }
 
-#[test]
-fn a_download_that_fails_later_fails_the_search_and_other_programs_still_run() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_download_that_fails_later_fails_the_search_and_other_programs_still_run);
+fn a_download_that_fails_later_fails_the_search_and_other_programs_still_run(lab: Lab) {
     let listed = need!(set_up(&lab));
     let (user, paths) = (User::of(&lab), &listed.paths);
     let broken = listed.cache.field(&paths[1], "URL");
@@ -48,7 +46,9 @@ fn a_download_that_fails_later_fails_the_search_and_other_programs_still_run() {
             *response = Response::new(400, "");
         }
     });
-    for (layer, path) in [("", &paths[1]), ("", &paths[2]), ("--overlay layer", &paths[1])] {
+    for (layer, path) in
+        [("", &paths[1]), ("", &paths[2]), ("--overlay layer --backend fuse", &paths[1])]
+    {
         for shell in ["sh", "bash"] {
             let run = format!("narfs run {listed} {layer} --log-file log --path {path} --");
             let outcome = user
@@ -60,9 +60,8 @@ fn a_download_that_fails_later_fails_the_search_and_other_programs_still_run() {
     user.sh(&format!("narfs run {listed} --path {} -- sed --version", paths[1])).fails(1, &["400"]);
 }
 
-#[test]
-fn offline_a_link_to_a_path_that_is_not_cached_fails_the_search() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(offline_a_link_to_a_path_that_is_not_cached_fails_the_search);
+fn offline_a_link_to_a_path_that_is_not_cached_fails_the_search(lab: Lab) {
     let listed = need!(set_up(&lab));
     lab.run(&format!("narfs prefetch {listed} {}", listed.paths[2])).ok();
     let run = format!("narfs run --offline {} --path {} --", listed.key, listed.paths[2]);
@@ -90,9 +89,8 @@ fn noted_process(lab: &Lab, key: &str) -> u32 {
     status[key].as_u64().unwrap() as u32
 }
 
-#[test]
-fn a_command_that_is_a_link_to_a_missing_path_exits_126_with_the_cause() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_command_that_is_a_link_to_a_missing_path_exits_126_with_the_cause);
+fn a_command_that_is_a_link_to_a_missing_path_exits_126_with_the_cause(lab: Lab) {
     let listed = need!(set_up(&lab));
     std::fs::remove_file(listed.cache.narinfo_file(&listed.paths[1])).unwrap();
     let job = format!("--path {} -- sed --version", listed.paths[2]);
@@ -129,9 +127,8 @@ fn the_stand_ins_outlive_the_mount() {
     assert_eq!(outcome.stdout, "2\n");
 }
 
-#[test]
-fn a_search_that_sigint_interrupts_ends_at_once_and_never_finds_the_hosts_program() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_search_that_sigint_interrupts_ends_at_once_and_never_finds_the_hosts_program);
+fn a_search_that_sigint_interrupts_ends_at_once_and_never_finds_the_hosts_program(lab: Lab) {
     let listed = need!(set_up(&lab));
     // With a listing, the wait is for a name inside the path, and without one for the path itself.
     for mode in ["probe", "off"] {
@@ -185,9 +182,8 @@ fn the_guard_holds_after_a_crash_under_an_overlay_and_from_another_pid_namespace
         .fails(126, &["400"]);
 }
 
-#[test]
-fn commands_that_no_package_has_run_whatever_has_been_looked_up() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(commands_that_no_package_has_run_whatever_has_been_looked_up);
+fn commands_that_no_package_has_run_whatever_has_been_looked_up(lab: Lab) {
     let linked = Tree::dir([("bin", Tree::symlink(format!("{}/bin", path_named("item-1"))))]);
     let small = (1..600).map(|number| {
         Tree::dir([("bin", Tree::dir([(&*format!("t{number}"), Tree::program(""))]))])
@@ -203,15 +199,16 @@ fn commands_that_no_package_has_run_whatever_has_been_looked_up() {
         &before,
         &format!("[ -e {} ]; seq 3 3; nothing", path_named("other")),
     );
-    send(noted_process(&lab, "pid"), Signal::KILL);
+    if !lab.unpacks() {
+        send(noted_process(&lab, "pid"), Signal::KILL);
+    }
     let outcome = finish_job(&lab, job);
     outcome.fails(127, &["nothing: command not found"]);
     assert_eq!(outcome.stdout, "2\n3\n");
 }
 
-#[test]
-fn a_stand_in_that_the_shell_has_remembered_runs_the_real_program_once_it_can() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_stand_in_that_the_shell_has_remembered_runs_the_real_program_once_it_can);
+fn a_stand_in_that_the_shell_has_remembered_runs_the_real_program_once_it_can(lab: Lab) {
     let listed = need!(set_up(&lab));
     // Without a listing, the host's `expr` has a stand-in too while the package is out of reach.
     for (mode, expected) in [("probe", "126\n2\nsed\n4\n"), ("off", "126\nsed\n4\n")] {
@@ -227,9 +224,8 @@ fn a_stand_in_that_the_shell_has_remembered_runs_the_real_program_once_it_can() 
     }
 }
 
-#[test]
-fn a_false_listing_cannot_hide_a_command_that_the_lock_records() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_false_listing_cannot_hide_a_command_that_the_lock_records);
+fn a_false_listing_cannot_hide_a_command_that_the_lock_records(lab: Lab) {
     let listed = need!(set_up(&lab));
     let file = listed.cache.listing_file(&listed.paths[1]);
     lab.write(&file, lab.read(&file).replace(r#""sed":"#, r#""sex":"#));
@@ -241,9 +237,8 @@ fn a_false_listing_cannot_hide_a_command_that_the_lock_records() {
     assert_eq!(lab.sh("find . -name outside").ok(), "");
 }
 
-#[test]
-fn a_long_lock_runs_or_is_refused_before_any_request() {
-    let lab = need!(Lab::as_root());
+with_each_backend!(a_long_lock_runs_or_is_refused_before_any_request);
+fn a_long_lock_runs_or_is_refused_before_any_request(lab: Lab) {
     let cache = BinaryCache::at(&lab, &lab.mkdir("cache"));
     let server = FakeHttp::serving(&cache.dir);
     let run =

@@ -31,6 +31,7 @@ const OWN_NAMES: &[&str] = &[
     "packages",
     "search-paths",
     "stand-ins",
+    "unpacked",
     "lost+found",
 ];
 const OVERLAYFS_MAGIC: u32 = 0x794c_7630;
@@ -83,8 +84,8 @@ impl Folder {
         {
             return Err(FolderError::Foreign(dir));
         }
-        let parts =
-            ["paths", "listings", "tmp", "packages", "stand-ins"].map(|name| dir.join(name));
+        let parts = ["paths", "listings", "tmp", "packages", "stand-ins", "unpacked"]
+            .map(|name| dir.join(name));
         for place in [dir.clone()].into_iter().chain(parts) {
             if fs::metadata(&place).is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {
                 return Err(FolderError::WritableByOthers(place));
@@ -102,6 +103,7 @@ impl Folder {
                 (file.write_all(line.as_bytes()).and_then(|()| file.set_len(line.len() as u64)))
                     .map_err(failed)?;
             }
+            check_locks(&dir.join("format")).map_err(failed)?;
         }
         let has_lower_layer = is_writable && has_lower_layer(&dir);
         let (was_empty, ledger_turn, claims, few_names) = Default::default();
@@ -204,6 +206,16 @@ fn has_lower_layer(dir: &Path) -> bool {
 
 fn check_name(summary: &Summary, hash: StorePathHash) -> io::Result<()> {
     (summary.info.path.hash() == hash).then_some(()).ok_or_else(|| layout::damaged("its name"))
+}
+
+/// Processes that share the folder need locks, which some network filesystems lack.
+fn check_locks(file: &Path) -> io::Result<()> {
+    match File::open(file).map(|file| file.try_lock_shared()) {
+        Ok(Err(fs::TryLockError::Error(error))) => Err(io::Error::other(format!(
+            "its filesystem cannot lock files ({error}), where a local disk can"
+        ))),
+        _ => Ok(()),
+    }
 }
 
 fn parse_format(text: &[u8]) -> Option<u64> {

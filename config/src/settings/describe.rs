@@ -46,6 +46,7 @@ impl Settings {
         row("offline", &self.offline.value, &self.offline.origin);
         row("timeout", &humantime::format_duration(self.timeout.value), &self.timeout.origin);
         row("linger", &humantime::format_duration(self.linger.value), &self.linger.origin);
+        row("backend", &self.backend.value.name(), &self.backend.origin);
         self.secret_key
             .iter()
             .for_each(|key| row("secret-key", &key.value.0.display(), &key.origin));

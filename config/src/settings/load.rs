@@ -10,7 +10,7 @@ use crate::file::ConfigFile;
 use crate::machine::{expand_home, read_secret_key, runtime_dir, variable, xdg_dir};
 use crate::stores::{default_socket, parse_bool};
 use crate::urls::as_substituter;
-use crate::{ConfigError, NixConf};
+use crate::{Backend, ConfigError, NixConf};
 
 /// The index of `bin` folders that the nix-community project builds each week.
 const DEFAULT_PACKAGE_INDEX: &str = "https://github.com/nix-community/nix-index-database/releases/latest/download/index-{system}-small";
@@ -128,6 +128,9 @@ impl Settings {
             )?
             .or(from_file!(file.linger))
             .unwrap_or_else(|| default(runtime_dir().map_or(Duration::ZERO, |_| DEFAULT_LINGER))),
+            backend: given(("--backend", flags.backend), "NARFS_BACKEND", str::parse)?
+                .or(from_file!(file.backend))
+                .unwrap_or(default(Backend::Auto)),
             secret_key: secret_key.map(|file| file.try_map(read_secret_key)).transpose()?,
             named_stores: file.stores,
             config_file,

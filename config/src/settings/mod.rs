@@ -11,7 +11,7 @@ use narfs_cache::{CacheOptions, Listings, Prefetch};
 use narfs_store_client::{Chain, RemoteFile, Store};
 use narfs_types::{PublicKey, SecretKey, TrustPolicy};
 
-use crate::{Composition, ConfigError, StoreEnvironment, StoreRegistry};
+use crate::{Backend, Composition, ConfigError, StoreEnvironment, StoreRegistry};
 
 /// Where a setting came from. Each kind beats those after it, and narfs's file beats nix.conf.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -81,6 +81,7 @@ pub struct Overrides {
     pub timeout: Option<Duration>,
     pub secret_key: Option<String>,
     pub linger: Option<Duration>,
+    pub backend: Option<Backend>,
 }
 
 /// The settings in force.
@@ -101,6 +102,7 @@ pub struct Settings {
     offline: Setting<bool>,
     timeout: Setting<Duration>,
     linger: Setting<Duration>,
+    backend: Setting<Backend>,
     secret_key: Option<Setting<(PathBuf, SecretKey)>>,
     netrc_file: Setting<PathBuf>,
     ssl_cert_file: Option<Setting<PathBuf>>,
@@ -198,6 +200,23 @@ impl Settings {
     /// How long a run's mount waits for the next run. With zero, a run has a mount of its own.
     pub fn linger(&self) -> Duration {
         self.linger.value
+    }
+
+    /// How a run is to get its lazy store.
+    pub fn backend(&self) -> Backend {
+        self.backend.value
+    }
+
+    /// Whether nobody has chosen the cache folder.
+    pub fn has_default_cache_dir(&self) -> bool {
+        self.cache_dir.origin == Origin::Default
+    }
+
+    /// Takes another cache folder, unless one has been chosen.
+    pub fn set_default_cache_dir(&mut self, dir: PathBuf) {
+        if self.has_default_cache_dir() {
+            self.cache_dir.value = dir;
+        }
     }
 
     /// The file or URL of the package index. `{system}` in it stands for a system's name.

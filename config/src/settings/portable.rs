@@ -34,6 +34,7 @@ impl Settings {
             timeout: given(&self.timeout),
             secret_key: self.secret_key.as_ref().and_then(given).map(|(file, _)| absolute(file)),
             linger: given(&self.linger),
+            backend: given(&self.backend),
         }
     }
 
@@ -57,6 +58,7 @@ impl Settings {
             ssl_cert_file,
             package_index: _,
             linger: _,
+            backend: _,
             warnings: _,
         } = self;
         let named = named_stores.0.iter().map(|(name, it)| (name, with_absolute_urls(it)));

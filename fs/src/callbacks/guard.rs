@@ -35,14 +35,15 @@ async fn entry(
         }
         (GuardNode::Guard(id), _) if name == ANSWERS_DIR => (GuardNode::Answers(id), FOR_EVER),
         (GuardNode::Guard(id), _) => {
-            match guards.has_stand_in(id, name, &search(call, id, name).await) {
+            match guards.were_run.has_stand_in(id, name, &search(call, id, name).await) {
                 true => (GuardNode::StandIn, Duration::ZERO),
                 false if id == OF_THE_CALLER => return Err(Errno::ENOENT),
                 false => return Ok((attributes::of_absent_name(), FOR_EVER)),
             }
         }
         (GuardNode::Answers(id), _) => {
-            (guards.add_answer(id, name, &search(call, id, name).await), Duration::ZERO)
+            let text = guards.were_run.answer(id, name, &search(call, id, name).await);
+            (guards.add_answer(text), Duration::ZERO)
         }
         (GuardNode::StandIn | GuardNode::Answer(_), _) => return Err(Errno::ENOTDIR),
     };
@@ -53,7 +54,7 @@ async fn entry(
 async fn search(call: &Call, id: SearchPathId, name: &OsStr) -> Found {
     let search = async { Ok(call.tree.search(search_path(call, id).await, name).await) };
     let found = call.caller.waits_for_lookup(search).await;
-    found.unwrap_or_else(|_| Found::Unknown("the search for it was interrupted".into()))
+    found.unwrap_or_else(|_| Found::interrupted())
 }
 
 async fn search_path(call: &Call, id: SearchPathId) -> Option<SearchPath> {

@@ -6,7 +6,10 @@
 use std::time::Duration;
 
 use fuser::Errno;
+use narfs_sys::signals::ThreadStatus;
 use rustix::process::Signal;
+
+use crate::WorkerLink;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -42,27 +45,29 @@ impl Caller {
             if let Ok(result) = tokio::time::timeout(CHECK_INTERVAL, &mut work).await {
                 return result;
             }
-            if tokio::task::spawn_blocking(move || self.has_pending(signals)).await.unwrap_or(false)
+            if let Ok(Some(errno)) =
+                tokio::task::spawn_blocking(move || self.objection(signals)).await
             {
-                return Err(Errno::EINTR);
+                return Err(errno);
             }
         }
     }
 
     /// The name of its program. To be called while it waits.
     pub fn program(self) -> String {
-        let name = std::fs::read_to_string(format!("/proc/{}/comm", self.0));
-        name.map_or_else(|_| "a program".into(), |name| name.trim().replace(char::is_control, " "))
+        ThreadStatus::of(self.0).program()
     }
 
-    fn has_pending(self, signals: &[Signal]) -> bool {
-        let status = std::fs::read(format!("/proc/{}/status", self.0)).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let mask = |key: &str| {
-            let digits = status.lines().find_map(|line| line.strip_prefix(key));
-            digits.and_then(|digits| u64::from_str_radix(digits.trim(), 16).ok()).unwrap_or(0)
+    /// Why it must wait no longer. Blocks.
+    fn objection(self, signals: &[Signal]) -> Option<Errno> {
+        // A program that this process has started, such as ssh, would be waiting for itself.
+        let is_ours = || {
+            WorkerLink::is_of_this_process()
+                && ThreadStatus::lineage(self.0).any(|it| it == std::process::id())
         };
-        let pending = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:");
-        signals.iter().any(|signal| pending & 1 << (signal.as_raw() - 1) != 0)
+        match ThreadStatus::of(self.0).has_pending(signals) {
+            true => Some(Errno::EINTR),
+            false => is_ours().then_some(Errno::EACCES),
+        }
     }
 }

@@ -1,7 +1,10 @@
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::{Channel, Connection};
+
+static IS_WORKER: AtomicBool = AtomicBool::new(false);
 
 /// A worker's end of its channel to the [`Supervisor`](crate::Supervisor).
 #[derive(Debug)]
@@ -20,7 +23,13 @@ pub struct Handover {
 impl WorkerLink {
     /// The link that the supervisor put on stdin.
     pub fn from_stdin() -> io::Result<Self> {
+        IS_WORKER.store(true, Ordering::Relaxed);
         Channel::from_stdin().map(Self)
+    }
+
+    /// Whether this process is a worker, and so starts programs only in order to fetch.
+    pub(crate) fn is_of_this_process() -> bool {
+        IS_WORKER.load(Ordering::Relaxed)
     }
 
     /// Reports that this worker is prepared, and waits until any earlier worker has ended.

@@ -7,14 +7,16 @@
 //!
 //! An inode's number holds its kind and its guard, and so means the same to the next worker.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use fuser::{Errno, FileAttr};
 use lru::LruCache;
 use narfs_cache::Shape;
-use narfs_guard::{Found, GUARD_SCRIPT, Packages, SearchPath, SearchPathId, SearchPaths};
+use narfs_guard::{
+    Found, GUARD_SCRIPT, Packages, RunStandIns, SearchPath, SearchPathId, SearchPaths,
+};
 use parking_lot::Mutex;
 
 use super::InodeTree;
@@ -59,14 +61,13 @@ pub struct Guards {
     pub search_paths: Arc<SearchPaths>,
     /// The latest answers, from their lookup to their reading.
     answers: Mutex<LruCache<SearchPathId, Arc<str>>>,
-    /// The stand-ins that have been run. Bash remembers them, and does not search again.
-    were_run: Mutex<LruCache<(SearchPathId, OsString), ()>>,
+    pub were_run: RunStandIns,
 }
 
 impl Guards {
     pub fn new(search_paths: Arc<SearchPaths>) -> Self {
-        let (answers, were_run) = (LruCache::sparse(REMEMBERED), LruCache::sparse(REMEMBERED));
-        Self { search_paths, answers: answers.into(), were_run: were_run.into() }
+        let answers = LruCache::sparse(REMEMBERED).into();
+        Self { search_paths, answers, were_run: RunStandIns::default() }
     }
 
     pub fn text(&self, node: GuardNode) -> Result<Arc<str>, Errno> {
@@ -77,16 +78,7 @@ impl Guards {
         }
     }
 
-    /// Whether a guard has a stand-in for a name, given what a search has found.
-    pub fn has_stand_in(&self, id: SearchPathId, name: &OsStr, found: &Found) -> bool {
-        *found != Found::Nowhere || self.were_run.lock().contains(&(id, name.into()))
-    }
-
-    pub fn add_answer(&self, id: SearchPathId, name: &OsStr, found: &Found) -> GuardNode {
-        if let Found::Unknown(_) = found {
-            self.were_run.lock().put((id, name.into()), ());
-        }
-        let text = found.to_answer();
+    pub fn add_answer(&self, text: String) -> GuardNode {
         let text_id = SearchPathId::of(text.as_bytes());
         self.answers.lock().put(text_id, text.into());
         GuardNode::Answer(text_id)
@@ -103,15 +95,9 @@ impl InodeTree {
         Ok(self.attributes(node.inode(), shape))
     }
 
-    /// Searches a job's packages. If they are not known, any of them may have the name.
     pub(crate) async fn search(&self, search_path: Option<SearchPath>, name: &OsStr) -> Found {
-        let Some(search_path) = search_path else {
-            return Found::Unknown(
-                "the job's list of packages has gone from the cache folder".into(),
-            );
-        };
         let layers = self.options.build_outputs.iter().chain(&self.options.overlaid_by);
         let packages = Packages { cache: self.cache().clone(), layers: layers.cloned().collect() };
-        packages.find(&search_path, name).await
+        packages.find(search_path, name).await
     }
 }

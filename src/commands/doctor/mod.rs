@@ -6,13 +6,14 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
-use narfs_config::{Settings, builtin_stores};
+use narfs_config::{Backend, Settings, builtin_stores};
 use narfs_store_client::{Source, Store};
 use narfs_types::{StorePath, StorePathHash};
 
 use crate::commands::print_line;
+use crate::commands::run::backend::{Choice, Trial};
 use crate::exit::{AlreadyLogged, Usage};
-use crate::flags::{StoreFlags, parse_store_path};
+use crate::flags::{RunStoreFlags, parse_store_path};
 use crate::process::{self, Role, block_on};
 
 #[derive(Debug, clap::Args)]
@@ -21,7 +22,7 @@ pub struct Args {
     #[arg(value_name = "STOREPATH", value_parser = parse_store_path)]
     paths: Vec<StorePath>,
     #[command(flatten)]
-    store: StoreFlags,
+    store: RunStoreFlags,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -29,18 +30,30 @@ pub fn run(args: &Args) -> Result<()> {
         return mounting::probe()
             .or_else(|error| print_line(format_args!("{error:#}")).and(Err(AlreadyLogged.into())));
     }
-    let [namespaces, mount] = mounting::try_in_child()?;
-    let mut findings = vec![
+    let settings = args.store.settings();
+    #[allow(unsafe_code, reason = "only this function knows what has run so far")]
+    // SAFETY: only flags and settings have been read so far.
+    let trial = unsafe { Trial::make() }?;
+    let wanted = settings.as_ref().map_or(Backend::Auto, Settings::backend);
+    let backend = mounting::backend(wanted, &trial);
+    let fuse = [
         (
             "/dev/fuse".to_owned(),
             narfs_fs::open_device().map(|_| "it can be opened".into()).map_err(Into::into),
         ),
         ("fusermount3".into(), fusermount()),
-        ("user namespaces".into(), namespaces),
-        ("a trial mount".into(), mount),
-        ("id-mapped mounts".into(), Ok(mounting::id_mapping().into())),
+        ("user namespaces".into(), mounting::namespaces(&trial)),
+        ("a trial mount".into(), mounting::try_in_child(&trial)),
     ];
-    match args.store.settings() {
+    // Where runs work without FUSE, these only say why they have to.
+    let optional =
+        if matches!(backend, Ok((Choice::InPlace | Choice::Bound, _))) { fuse.len() } else { 0 };
+    let mut findings = Vec::from(fuse);
+    findings.extend([
+        ("backend".into(), backend.map(|(_, description)| description)),
+        ("id-mapped mounts".into(), Ok(mounting::id_mapping().into())),
+    ]);
+    match settings {
         Ok(settings) => {
             findings.push(("cache folder".into(), cache_folder(&settings)));
             findings
@@ -50,11 +63,15 @@ pub fn run(args: &Args) -> Result<()> {
         Err(error) => findings.push(("configuration".into(), Err(error))),
     }
     // A reader that has gone must not turn a failure into a success.
-    let printed = findings.iter().try_for_each(|(subject, finding)| match finding {
-        Ok(fact) => print_line(format_args!("ok    {subject}: {fact}")),
-        Err(error) => print_line(format_args!("FAIL  {subject}: {error:#}")),
-    });
-    let failures = findings.iter().filter(|(_, finding)| finding.is_err()).count();
+    let printed =
+        findings.iter().enumerate().try_for_each(|(number, (subject, finding))| match finding {
+            Ok(fact) => print_line(format_args!("ok    {subject}: {fact}")),
+            Err(error) if number < optional => {
+                print_line(format_args!("no    {subject}: {error:#}"))
+            }
+            Err(error) => print_line(format_args!("FAIL  {subject}: {error:#}")),
+        });
+    let failures = findings[optional..].iter().filter(|(_, finding)| finding.is_err()).count();
     ensure!(failures == 0, "{failures} of {} checks failed", findings.len());
     printed
 }

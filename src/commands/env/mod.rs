@@ -21,7 +21,7 @@ use crate::exit::Usage;
 use crate::flags::{PackageFlags, RunStoreFlags};
 use crate::open::{self, PrivateDir};
 use crate::process::{self, Role};
-use crate::service::MountRoot;
+use crate::service::StoreLink;
 use syntax::Syntax;
 
 const PARALLEL_LISTINGS: usize = 32;
@@ -60,7 +60,14 @@ pub struct Args {
     store: RunStoreFlags,
 }
 
-pub fn run(mut args: Args) -> Result<()> {
+pub fn run(args: Args) -> Result<()> {
+    let is_evaluated =
+        args.shell != Syntax::Json && !args.for_direnv && process::role() == Role::Command;
+    // `eval` succeeds on an empty text, and the script would go on with the host's tools.
+    print(args).inspect_err(|_| _ = is_evaluated.then(|| super::print_line("false")))
+}
+
+fn print(mut args: Args) -> Result<()> {
     let mut out = std::io::stdout();
     if args.print_direnvrc {
         return Ok(out.write_all(include_bytes!("direnvrc"))?);
@@ -88,9 +95,10 @@ pub fn run(mut args: Args) -> Result<()> {
         hooks::replace_by_their_effect(&mut environment)?;
     }
     // A mount that lacks one of the packages is of no use.
-    let mount = MountRoot::in_sight()
+    let mount = StoreLink::in_sight()
         .filter(|it| matches!(it.check(environment.packages().iter()), Ok(None)));
-    let is_in_a_run = narfs_sandbox::note_of_this_sandbox().is_some();
+    let is_in_a_run = narfs_sandbox::note_of_this_sandbox().is_some()
+        || matches!(mount, Some(StoreLink::Unpacked(_)));
     let launch = Launch {
         settings: settings.overrides(),
         environment,
@@ -109,7 +117,7 @@ pub fn run(mut args: Args) -> Result<()> {
 fn cover_every_command(
     stand_ins: &StandIns,
     environment: &Environment,
-    mount: Option<&MountRoot>,
+    mount: Option<&StoreLink>,
     settings: &Settings,
 ) -> Result<()> {
     for dir in environment.program_dirs().iter().filter(|dir| !dir.starts_with(STORE_DIR)) {
@@ -157,6 +165,9 @@ fn variables(
     let mut all = environment.variables(std::env::vars_os().collect(), false, stand_ins);
     let is_in_store = |value: &OsStr| value.to_string_lossy().contains(STORE_DIR);
     let mut variables = BTreeMap::from([(MARK.to_owned(), stand_ins.into())]);
+    if sees_store {
+        variables.extend(run::host::tls_roots(&all).map(|(name, file)| (name.into(), file.into())));
+    }
     for name in environment.variable_names() {
         let Some(mut value) = all.remove(OsStr::new(name)) else { continue };
         if ["PATH", "MANPATH", "XDG_DATA_DIRS"].contains(&name) {

@@ -12,6 +12,7 @@ use tempfile::NamedTempFile;
 
 const DEFAULT_DIR: &str = "/run/cdi";
 const HOST_PATH: &str = "/devices/0/containerEdits/mounts/0/hostPath";
+const BUILDKIT_CONSENT: &str = "org.mobyproject.buildkit.device.autoallow";
 const MAX_SPEC_MIB: u64 = 1;
 
 /// A spec that is written, under a name that no engine reads.
@@ -38,7 +39,7 @@ pub fn parse_name(text: &str) -> Result<String, &'static str> {
 
 impl Draft {
     /// Fails if the folder cannot be written to, or another running mount has this name.
-    pub fn new(name: &str, mount_point: &Path) -> Result<Self> {
+    pub fn new(name: &str, mount_point: &Path, allows_builds: bool) -> Result<Self> {
         let dir = std::env::var_os("NARFS_CDI_DIR").filter(|dir| !dir.is_empty());
         let dir = std::path::absolute(dir.unwrap_or(DEFAULT_DIR.into()))?;
         let place = dir.join(format!("narfs-{name}.json"));
@@ -55,7 +56,12 @@ impl Draft {
             "options": ["ro", "rbind", "nosuid", "nodev"],
         });
         let device = json!({ "name": name, "containerEdits": { "mounts": [mount] } });
-        let spec = json!({ "cdiVersion": "0.5.0", "kind": "narfs/store", "devices": [device] });
+        let mut spec = json!({ "cdiVersion": "0.5.0", "kind": "narfs/store", "devices": [device] });
+        if allows_builds {
+            // Older engines refuse this version, which is the first to have annotations.
+            spec["cdiVersion"] = "0.6.0".into();
+            spec["annotations"] = json!({ BUILDKIT_CONSENT: "true" });
+        }
         let write = || {
             fs::create_dir_all(&dir)?;
             let mut file =

@@ -29,6 +29,9 @@ pub struct Args {
     /// Offer the store to container engines as the device narfs/store=NAME [default: default]
     #[arg(long, value_name = "NAME", num_args = 0..=1, require_equals = true, default_missing_value = "default", value_parser = cdi::parse_name)]
     cdi: Option<String>,
+    /// Let image builds use the device too, with `RUN --device`; any build on this host can then read the store
+    #[arg(long, requires = "cdi")]
+    cdi_for_builds: bool,
     /// The source in the mount table, by which `mount -a` knows that an fstab line is mounted
     #[arg(long, value_name = "NAME", default_value = "narfs", hide = true)]
     fsname: String,
@@ -80,6 +83,9 @@ pub fn run(args: Args) -> Result<()> {
         server,
         has_metrics: args.metrics.is_some(),
         log_file: args.log_file.clone().or_else(default_log),
+        search_path: (process::role() != Role::Worker)
+            .then(|| preflight::search_path_outside(&args.mountpoint))
+            .flatten(),
         ..Services::default()
     };
     match process::role() {
@@ -118,7 +124,11 @@ fn supervise(args: &Args, services: &Services, on_ready: &dyn Fn()) -> Result<()
     });
     let descriptors =
         socket.map(Into::into).into_iter().chain(metrics.transpose()?.map(Into::into)).collect();
-    let draft = args.cdi.as_ref().map(|name| cdi::Draft::new(name, point.path())).transpose()?;
+    let draft = args
+        .cdi
+        .as_ref()
+        .map(|name| cdi::Draft::new(name, point.path(), args.cdi_for_builds))
+        .transpose()?;
     // A container's programs run as any user.
     let allow_other = args.allow_other || (draft.is_some() && rustix::process::geteuid().is_root());
     let mut _spec = None;

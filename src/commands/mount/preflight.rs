@@ -1,6 +1,7 @@
 //! Refuses a mount that would hide a file which narfs needs for fetching, since that would
 //! deadlock.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -40,6 +41,23 @@ pub fn refuse_hidden_files<'a>(
         ),
         None => Ok(()),
     }
+}
+
+/// PATH without the folders that a mount on `point` is going to hide.
+pub fn search_path_outside(point: &Path) -> Option<OsString> {
+    // A dead mount cannot be resolved itself.
+    let parent = || {
+        Some(
+            std::path::absolute(point)
+                .ok()?
+                .parent()?
+                .canonicalize()
+                .ok()?
+                .join(point.file_name()?),
+        )
+    };
+    let point = point.canonicalize().ok().or_else(parent)?;
+    crate::process::path_for_sources(|dir| passes_through(dir, &point, MAX_LINKS))
 }
 
 /// The files that this process has mapped: its binary and its libraries.

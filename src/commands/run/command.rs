@@ -29,7 +29,7 @@ exec -- "${narfs_command[@]}"
 /// A command line, and variables for it beside those of its environment.
 pub struct Job {
     words: Vec<OsString>,
-    pub(super) variables: Vec<(OsString, OsString)>,
+    variables: Vec<(OsString, OsString)>,
     is_of_a_package: bool,
     has_stdout_to_itself: bool,
 }
@@ -60,7 +60,7 @@ impl Job {
     }
 
     /// The command, with no variables yet but the functions of its hooks.
-    pub(super) fn command(&self, environment: &Environment, guard: &Guard) -> Result<Command> {
+    pub(super) fn program(&self, environment: &Environment, guard: &Guard) -> Result<Command> {
         let (name, has_hooks) = (&self.words[0], !environment.hooks().is_empty());
         let is_searched = self.is_of_a_package || !has_hooks;
         let program = is_searched
@@ -84,6 +84,23 @@ impl Job {
             .map(|(name, body)| (format!("BASH_FUNC_{name}%%"), format!("() {{\n{body}\n}}")));
         command.env_clear().envs(functions);
         Ok(command)
+    }
+
+    /// Adds all variables to what [`program`](Self::program) has made. `guards` go on PATH.
+    pub(super) fn finish(
+        &self,
+        mut command: Command,
+        environment: &Environment,
+        is_pure: bool,
+        guards: &Path,
+    ) -> Command {
+        let variables = environment.variables(std::env::vars_os().collect(), is_pure, guards);
+        command
+            .envs(super::host::tls_roots(&variables))
+            .envs(variables)
+            .envs(self.variables.clone());
+        crate::process::pass_on_signal_actions(&mut command);
+        command
     }
 
     fn after_hooks(&self, environment: &Environment) -> Result<Command> {

@@ -9,6 +9,7 @@ use narfs_config::{Overrides, Settings};
 use narfs_environments::Environment;
 use narfs_guard::{Effort, Found, GUARD_DIR, STAND_INS_DIR, SearchPath, StandIns};
 use narfs_sandbox::LAZY_STORES;
+use narfs_types::STORE_DIR;
 use serde::{Deserialize, Serialize};
 
 use super::Flags;
@@ -37,12 +38,27 @@ pub struct Guard {
 
 impl Guard {
     /// Tells the mount the job's packages.
-    pub fn register(store: &Store, environment: &Environment) -> Self {
+    pub fn register(store: &Store, environment: &Environment) -> Result<Self> {
         let search_path = SearchPath::new(environment.program_dirs());
-        let ((id, parts), of_all) = (search_path.to_parts(), store.mount.point().join(GUARD_DIR));
-        let is_own = !search_path.folders().is_empty()
-            && parts.into_iter().all(|part| store.mount.send::<()>(Request::Guard(part)).is_ok());
-        Self { dir: if is_own { of_all.join(id.to_string()) } else { of_all }, is_own }
+        let ((id, parts), of_all) = (search_path.to_parts(), store.link.point().join(GUARD_DIR));
+        let send =
+            || parts.into_iter().try_for_each(|part| store.link.send::<()>(Request::Guard(part)));
+        match (!search_path.folders().is_empty()).then(send) {
+            Some(Ok(())) => Ok(Self { dir: of_all.join(id.to_string()), is_own: true }),
+            Some(Err(error)) if !error.is::<serde_json::Error>() => {
+                Err(error.context("the job has no guard"))
+            }
+            _ => Ok(Self { dir: of_all, is_own: false }),
+        }
+    }
+
+    /// For a job whose packages are all there, so that no lookup in them can fail.
+    pub fn absent() -> Self {
+        Self { dir: Path::new(STORE_DIR).join(GUARD_DIR), is_own: false }
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
     /// Why no package's folder has a program of this name.
@@ -61,7 +77,7 @@ impl Guard {
         let make = || {
             let stand_ins = launch.stand_ins(settings)?;
             let list = |folders: &[String]| {
-                Vec::from_iter(folders.iter().map(|it| store.mount.commands_in(it, effort)))
+                Vec::from_iter(folders.iter().map(|it| store.link.commands_in(it, effort)))
             };
             add_commands(&stand_ins, &launch.environment, list).map(|_| stand_ins.bin())
         };

@@ -1,9 +1,13 @@
 //! This process becomes the command, so that its id, signals, terminal and exit code are the
 //! command's own. A supervisor outside the namespace serves the store until the namespace is gone.
+//! Without FUSE, a copy of this process becomes the command, as [`service::unpacking`] describes.
 
+pub mod backend;
 mod command;
 mod guard;
 mod hint;
+pub mod host;
+mod plan;
 mod store;
 mod summary;
 
@@ -15,9 +19,12 @@ use narfs_cache::Profile;
 use narfs_config::Settings;
 use narfs_environments::Environment;
 use narfs_types::StorePath;
+use rustix::process::{PidfdFlags, getpid, pidfd_open};
 
 pub use command::Job;
+use guard::Guard;
 pub use guard::{Launch, add_commands, fit};
+use plan::Plan;
 use store::Provider;
 
 use crate::flags::{PackageFlags, ProfileFlags, RunStoreFlags, parse_store_path};
@@ -80,6 +87,9 @@ impl Flags {
                 || !self.passed_on.packages().is_empty(),
             // The command gives its helpers the terminal as stdout.
             display: Some(WaitDisplay::on(std::io::stdout())),
+            // There is no pidfd before Linux 5.3.
+            has_command: self.log_file.is_none()
+                && pidfd_open(getpid(), PidfdFlags::empty()).is_ok(),
             ..Services::default()
         }
     }
@@ -98,15 +108,20 @@ impl Flags {
         fit(&mut environment, self.pure, settings).map(|()| environment)
     }
 
-    /// The flags that were given and that only a new mount acts on.
-    fn those_for_a_new_mount(&self) -> impl Iterator<Item = &'static str> {
+    fn is_of_a_stand_in(&self) -> bool {
+        self.passed_on != Environment::default()
+    }
+
+    fn warn_of_those_for_a_new_store(&self) {
         let flags = [
             ("--record", self.profiles.record.is_some()),
             ("--profile", self.profiles.profile.is_some()),
             ("--bundle", self.profiles.bundle.is_some()),
             ("--log-file", self.log_file.is_some()),
         ];
-        flags.into_iter().filter_map(|(name, is_given)| is_given.then_some(name))
+        for (flag, _) in flags.into_iter().filter(|(_, is_given)| *is_given) {
+            tracing::warn!("{flag} has no effect on a run that joins another");
+        }
     }
 }
 
@@ -118,6 +133,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// Runs the job that `job` makes for the environment, in whichever role this process has.
+#[allow(unsafe_code, reason = "only this function knows what has run so far")]
 pub fn start(
     flags: &Flags,
     job: impl FnOnce(&Environment, &Settings) -> Result<Job>,
@@ -130,28 +146,36 @@ pub fn start(
             service::options_of_a_run(flags.overlay.as_deref()),
         );
     }
-    let settings = service::check_settings(settings?, &services)?;
-    // The mount's processes start while the packages are looked up.
-    #[allow(unsafe_code, reason = "only this function knows what has run so far")]
+    let mut settings = service::check_settings(settings?, &services)?;
     // SAFETY: only flags and settings have been read so far, and neither holds a descriptor.
-    let provider = unsafe { Provider::start(flags, &settings) }?;
+    let plan = unsafe { Plan::make(flags, &mut settings) }?;
+    // The mount's processes start while the packages are looked up.
+    // SAFETY: as above.
+    let provider = unsafe { Provider::start(plan, flags, &settings) }?;
     let environment = flags.environment(&settings)?;
     let job = job(&environment, &settings)?;
-    let will_record = matches!(provider, Provider::Supervisor(..));
-    let earlier_profile = will_record.then(|| EarlierProfile::read(&flags.profiles)).flatten();
-    #[allow(unsafe_code, reason = "only this function knows what has run so far")]
+    if provider.is_needless(flags, &environment) {
+        let guard = Guard::absent();
+        command::become_command(job.finish(
+            job.program(&environment, &guard)?,
+            &environment,
+            flags.pure,
+            guard.dir(),
+        ));
+    }
+    let earlier_profile =
+        provider.records().then(|| EarlierProfile::read(&flags.profiles)).flatten();
     // SAFETY: looking up packages leaves no thread running.
     let prepared = unsafe { provider.enter(flags, &settings) }.and_then(|store| {
         store.expect_command(job.first_program(&environment));
         store.check(environment.packages())?;
-        let guard = guard::Guard::register(&store, &environment);
-        let mut command = job.command(&environment, &guard)?;
+        let guard = Guard::register(&store, &environment)?;
+        let program = job.program(&environment, &guard)?;
         // By now, the search for the program has brought more of the packages' trees.
         let guards =
             guard.with_stand_ins(&Launch::of(flags, &settings, &environment), &store, &settings);
-        let inherited = std::env::vars_os().collect();
-        command.envs(environment.variables(inherited, flags.pure, Path::new(&guards)));
-        command.envs(store.variables.clone()).envs(job.variables);
+        let mut command = job.finish(program, &environment, flags.pure, Path::new(&guards));
+        command.envs(store.variables.clone());
         Ok((command, store))
     });
     let (command, store) =

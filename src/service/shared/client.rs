@@ -23,19 +23,6 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(15);
 /// A supervisor that takes longer still serves programs that a run has left behind.
 const END_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A run that has asked for a mount, and has yet to read the answer.
-pub struct Joining<'a> {
-    settings: &'a Settings,
-    key: Key,
-    sockets: Sockets,
-    run: Run,
-    descriptors: Vec<OwnedFd>,
-    /// Whether this process is in a run on that very mount. It then starts no supervisor.
-    is_inside: bool,
-    /// The connection, and whether this process has started the supervisor.
-    asked: Option<(Channel, bool)>,
-}
-
 pub enum Joined {
     /// This process sees the mount already.
     Inside,
@@ -43,79 +30,59 @@ pub enum Joined {
     Mount(SharedMount, String),
 }
 
-impl<'a> Joining<'a> {
-    /// Starts a supervisor if there is none. Gives `None` inside a run with other settings, whose
-    /// mount a lingering supervisor would keep from ending.
-    pub fn begin(
-        settings: &'a Settings,
-        run: Run,
-        log: OwnedFd,
-        terminal: Option<OwnedFd>,
-    ) -> Result<Option<Self>> {
-        let (mut key, note) = (Key::of(settings)?, narfs_sandbox::note_of_this_sandbox());
-        let sockets = match note.as_deref().map(|note| note.split_once(' ')) {
-            None if SharedMount::can_be_joined() => Sockets::create()?,
-            Some(Some((of_settings, socket))) if of_settings == key.settings => {
-                let (dir, name) = socket.rsplit_once('/').unwrap_or_default();
-                key.whole = name.into();
-                Sockets::open(Path::new(dir))?
+/// Starts a supervisor if there is none. Gives `None` inside a run with other settings, whose mount
+/// a lingering supervisor would keep from ending.
+pub fn join(
+    settings: &Settings,
+    run: Run,
+    log: OwnedFd,
+    terminal: Option<OwnedFd>,
+) -> Result<Option<Joined>> {
+    let (key, note) = (Key::of(settings)?, narfs_sandbox::note_of_this_sandbox());
+    let process = pidfd_open(getpid(), PidfdFlags::empty())?;
+    let descriptors =
+        Vec::from_iter([&process, &log].into_iter().chain(&terminal).map(AsFd::as_fd));
+    let ask = |supervisor: &Channel| {
+        messages::send(supervisor, &ToSupervisor::Join(run.clone()), &descriptors)?;
+        messages::receive::<()>(supervisor).map(|((), namespaces)| namespaces)
+    };
+    if let Some(note) = note {
+        let socket = note.strip_prefix(&key.settings).and_then(|socket| socket.rsplit_once('/'));
+        // That mount may take no more runs.
+        let joined = socket.map(|(dir, name)| ask(&Sockets::open(Path::new(dir))?.connect(name)?));
+        return Ok(joined.and_then(Result::ok).map(|_| Joined::Inside));
+    } else if !SharedMount::can_be_joined() {
+        return Ok(None);
+    }
+    let sockets = Sockets::create()?;
+    let socket = sockets.dir.join(&key.whole);
+    for _ in 0..MAX_ATTEMPTS {
+        let (channel, listener) = sockets.connect_or_listen(&key.whole)?;
+        let started =
+            listener.map(|it| supervisor::start(settings, it, socket.clone())).transpose()?;
+        match ask(&channel) {
+            Ok(namespaces) => {
+                let namespaces =
+                    namespaces.try_into().ok().context("no mount came with the answer")?;
+                let note = format!("{}{}", key.settings, socket.display());
+                return Ok(Some(Joined::Mount(SharedMount::from_descriptors(namespaces), note)));
             }
-            _ => return Ok(None),
-        };
-        let descriptors =
-            [pidfd_open(getpid(), PidfdFlags::empty())?, log].into_iter().chain(terminal).collect();
-        let mut joining = Self {
-            settings,
-            key,
-            sockets,
-            run,
-            descriptors,
-            is_inside: note.is_some(),
-            asked: None,
-        };
-        joining.asked = Some(joining.ask()?);
-        Ok(Some(joining))
-    }
-
-    pub fn finish(mut self) -> Result<Joined> {
-        for _ in 0..MAX_ATTEMPTS {
-            let (channel, has_started) = self.asked.take().map_or_else(|| self.ask(), Ok)?;
-            match messages::receive::<()>(&channel) {
-                Ok(_) if self.is_inside => return Ok(Joined::Inside),
-                Ok(((), namespaces)) => {
-                    let namespaces =
-                        namespaces.try_into().ok().context("no mount came with the answer")?;
-                    let note = format!(
-                        "{} {}",
-                        self.key.settings,
-                        self.sockets.dir.join(&self.key.whole).display()
-                    );
-                    return Ok(Joined::Mount(SharedMount::from_descriptors(namespaces), note));
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    anyhow::bail!("its supervisor does not answer")
-                }
-                Err(_) if has_started => break,
-                Err(_) => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                anyhow::bail!("its supervisor does not answer")
             }
+            Err(_) if started.is_some() => break,
+            Err(_) => {}
         }
-        anyhow::bail!("its supervisor did not start")
     }
+    anyhow::bail!("its supervisor did not start")
+}
 
-    fn ask(&self) -> Result<(Channel, bool)> {
-        let (channel, listener) = match self.is_inside {
-            true => (self.sockets.connect(&self.key.whole)?, None),
-            false => self.sockets.connect_or_listen(&self.key.whole)?,
-        };
-        let has_started = listener.is_some();
-        if let Some(listener) = listener {
-            supervisor::start(self.settings, listener, self.sockets.dir.join(&self.key.whole))?;
-        }
-        let descriptors = Vec::from_iter(self.descriptors.iter().map(AsFd::as_fd));
-        // If the supervisor has just ended, the answer shows that.
-        let _ = messages::send(&channel, &ToSupervisor::Join(self.run.clone()), &descriptors);
-        Ok((channel, has_started))
-    }
+/// Whether the user has a shared mount, which shows that this machine allows one.
+pub fn is_any_up() -> bool {
+    Sockets::places()
+        .take(1)
+        .flat_map(|dir| Sockets::open(&dir))
+        .any(|it| it.names().is_ok_and(|names| !names.is_empty()))
 }
 
 /// A connection to each of the user's supervisors.

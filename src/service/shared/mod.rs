@@ -17,7 +17,7 @@ mod runs;
 mod sockets;
 mod supervisor;
 
-pub use client::{Joined, Joining, end_idle_mounts, status_of_each_mount};
+pub use client::{Joined, end_idle_mounts, is_any_up, join, status_of_each_mount};
 pub(super) use key::Key;
 pub use messages::Run;
 pub(super) use runs::Runs;

@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use narfs_cache::{Cache, Profile};
 use narfs_fs::Channel;
 use narfs_fs::internal::{Client, ClientFinder};
+use narfs_sys::signals::ThreadStatus;
 use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::unix::pipe::Receiver;
@@ -19,11 +20,10 @@ use tracing::instrument::WithSubscriber;
 use super::Key;
 use super::messages::{self, Run, Started, ToWorker};
 use crate::logging;
-use crate::service::log::write_if_ready;
+use crate::service::log::{wait_for_end, write_if_ready};
 use crate::service::{MountStatus, job, requests, wait_display};
 
 const MAX_KNOWN_THREADS: usize = 1024;
-const MAX_ANCESTORS: usize = 64;
 
 pub struct Runs {
     supervisor: Channel,
@@ -119,15 +119,13 @@ impl Runs {
         let log = logging::log_to(move || writer.clone(), &run.logging);
         // The run has read this file itself, and told of any fault in it.
         let profile = run.profile.and_then(|file| Profile::read(&file).ok());
-        let job = job::start(&self.cache, profile, run.names_roots, None);
+        let job = job::start(&self.cache, profile, run.names_roots, None, &self.context);
         let (waits, showing) = wait_display::new(terminal, self.cache.clone());
         let runs = self.clone();
         let until_it_ends = async move {
-            if let Ok(process) = Receiver::from_owned_fd_unchecked(process) {
-                tokio::select! {
-                    _ = process.readable() => {}
-                    () = showing => {}
-                }
+            tokio::select! {
+                () = wait_for_end(process) => {}
+                () = showing => {}
             }
             drop(stream);
             runs.state.lock().alive.remove(&number);
@@ -141,21 +139,12 @@ impl Runs {
 /// The innermost run among a thread's ancestors. An orphan goes by its mount namespace.
 fn run_of(thread: u32, alive: &BTreeMap<u64, (u32, Arc<Client>)>) -> Option<u64> {
     let pids = || alive.iter().map(|(number, (pid, _))| (*number, *pid));
-    let mut line = std::iter::successors(Some(thread), |&id| above(id)).take(MAX_ANCESTORS);
-    let among_ancestors = line.find_map(|id| pids().rfind(|(_, pid)| *pid == id));
+    let among_ancestors =
+        ThreadStatus::lineage(thread).find_map(|id| pids().rfind(|(_, pid)| *pid == id));
     let namespace = |id| std::fs::metadata(format!("/proc/{id}/ns/mnt")).map(|it| it.ino()).ok();
     let by_namespace =
         || namespace(thread).and_then(|own| pids().find(|(_, pid)| namespace(*pid) == Some(own)));
     among_ancestors.or_else(by_namespace).map(|(number, _)| number)
-}
-
-/// A thread's process, or a process's parent.
-fn above(id: u32) -> Option<u32> {
-    // Unlike `stat`, this file takes no lock that a program holds while it waits for us in `exec`.
-    let status = std::fs::read(format!("/proc/{id}/status")).ok()?;
-    let status = String::from_utf8_lossy(&status);
-    let field = |key| status.lines().find_map(|line| line.strip_prefix(key)?.trim().parse().ok());
-    field("Tgid:").filter(|process| *process != id).or_else(|| field("PPid:")).filter(|it| *it != 0)
 }
 
 /// A run's stderr or log file, for as long as the run lives. Work that outlasts it logs to ours.

@@ -7,6 +7,7 @@ use reqwest::{Client, ClientBuilder};
 use rustls::crypto::CryptoProvider;
 use tokio::sync::{Mutex, OnceCell};
 
+use super::proxies;
 use super::{tls, with_causes};
 use crate::{SourceOptions, StoreError};
 
@@ -28,11 +29,6 @@ pub struct Clients {
     renewals: AtomicU64,
 }
 
-fn has_secure_proxy() -> bool {
-    let names = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
-    names.iter().any(|name| std::env::var(name).is_ok_and(|proxy| proxy.starts_with("https:")))
-}
-
 impl Clients {
     pub fn new(identity: Vec<PathBuf>, options: &SourceOptions) -> Self {
         let in_variable = std::env::var_os("NIX_SSL_CERT_FILE").filter(|file| !file.is_empty());
@@ -48,8 +44,8 @@ impl Clients {
 
     /// A client that follows no redirect, so that its caller decides where credentials go.
     pub async fn get(&self, needs_tls: bool) -> Result<Client, StoreError> {
-        if !needs_tls && !has_secure_proxy() {
-            let plain = async || build(builder().tls_certs_only([]));
+        if !needs_tls && !proxies::is_secure_for_http() {
+            let plain = async || build(proxies::add_to(builder())?.tls_certs_only([]));
             return self.plain.get_or_try_init(plain).await.cloned();
         }
         let mut secure = self.secure.lock().await;
@@ -59,7 +55,7 @@ impl Clients {
         let (changed, identity) = (self.change_times().await, self.identity.clone());
         let roots_file = self.roots_file.clone();
         let client = tokio::task::spawn_blocking(move || {
-            build(builder().tls_backend_preconfigured(tls::config(
+            build(proxies::add_to(builder())?.tls_backend_preconfigured(tls::config(
                 provider(),
                 roots_file.as_deref(),
                 &identity,

@@ -7,6 +7,7 @@ mod http;
 mod http_client;
 mod logins;
 mod netrc;
+mod proxies;
 mod s3;
 mod s3_session;
 mod tls;

@@ -2,8 +2,8 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use narfs_test_data::leave_out;
 use rustix::mount::{MountPropagationFlags, UnmountFlags};
@@ -23,6 +23,7 @@ struct Scratch {
     dir: tempfile::TempDir,
     has_own_mounts: bool,
     names_given: AtomicUsize,
+    backend: OnceLock<&'static str>,
 }
 
 impl Lab {
@@ -30,7 +31,12 @@ impl Lab {
         let dir = tempfile::Builder::new().prefix("narfs-").tempdir().unwrap();
         fs::set_permissions(dir.path(), Permissions::from_mode(0o755)).unwrap();
         let has_own_mounts = enter_private_mount_namespace();
-        let lab = Self(Arc::new(Scratch { dir, has_own_mounts, names_given: 0.into() }));
+        let lab = Self(Arc::new(Scratch {
+            dir,
+            has_own_mounts,
+            names_given: 0.into(),
+            backend: OnceLock::new(),
+        }));
         lab.mkdir("home");
         lab.mkdir("nix-conf");
         lab
@@ -43,6 +49,16 @@ impl Lab {
             leave_out("it needs root");
         }
         lab
+    }
+
+    /// Has all runs take this backend.
+    pub fn on_backend(self, backend: &'static str) -> Self {
+        self.0.backend.set(backend).unwrap();
+        self
+    }
+
+    pub fn unpacks(&self) -> bool {
+        self.0.backend.get() == Some(&"unpack")
     }
 
     pub fn path(&self, name: &str) -> String {
@@ -91,6 +107,7 @@ impl Lab {
         command.env("PATH", format!("{narfs_dir}:/usr/sbin:/usr/bin:/sbin:/bin"));
         command.env("HOME", self.path("home")).env("XDG_CACHE_HOME", self.path("xdg"));
         command.env("NARFS_CONFIG", "/dev/null").env("NIX_CONF_DIR", self.path("nix-conf"));
+        command.envs(self.0.backend.get().map(|backend| ("NARFS_BACKEND", backend)));
         command.env("NIX_USER_CONF_FILES", "/dev/null");
         command.env("NIX_DAEMON_SOCKET_PATH", self.path("default.socket"));
         // Even a test that forgets to name a source must not reach the public cache.
@@ -139,6 +156,18 @@ impl Lab {
 
     pub fn is_cached(&self, path: &StorePath) -> bool {
         self.exists(&self.cache_entry(path))
+    }
+
+    /// Whether a run has fetched a path, on whichever backend.
+    pub fn is_fetched(&self, path: &StorePath) -> bool {
+        let stores = format!("{}/unpacked", self.cache_dir());
+        match self.unpacks() {
+            true => self
+                .list(&stores)
+                .iter()
+                .any(|it| self.exists(&format!("{stores}/{it}/store/{}", path.base_name()))),
+            false => self.is_cached(path),
+        }
     }
 
     /// Returns the bytes that the cache's entries and downloads take on disk.

@@ -80,6 +80,26 @@ macro_rules! with_each_nix {
 }
 pub(crate) use with_each_nix;
 
+/// Makes a test for each backend of `run` out of each function that takes a root's [`Lab`].
+macro_rules! with_each_backend {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            use crate::support::{Lab, need};
+
+            #[test]
+            fn fuse() {
+                super::$test(need!(Lab::as_root()).on_backend("fuse"));
+            }
+
+            #[test]
+            fn unpack() {
+                super::$test(need!(Lab::as_root()).on_backend("unpack"));
+            }
+        }
+    )+};
+}
+pub(crate) use with_each_backend;
+
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();

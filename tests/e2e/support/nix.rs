@@ -246,6 +246,7 @@ impl Corpus {
 
 /// Returns the prefix that runs a command on the machine's files, but with `dir` as its own /nix.
 pub fn with_nix_at(lab: &Lab, dir: &str) -> Option<String> {
+    lab.mkdir(dir);
     let others = lab.list("/").into_iter().filter(|name| name != "nix");
     let binds: String = others.map(|name| format!("--dev-bind-try /{name} /{name} ")).collect();
     Some(format!("{} {binds} --bind {dir} /nix --cap-add ALL", program("bwrap")?))
