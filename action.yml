@@ -36,7 +36,7 @@ runs:
         INPUT_DOWNLOAD_URL: ${{ inputs.download-url }}
     - id: restore
       if: inputs.env != ''
-      uses: actions/cache/restore@v4
+      uses: actions/cache/restore@v6
       with:
         path: ${{ runner.temp }}/narfs/job.bundle
         key: ${{ steps.install.outputs.key }}

@@ -16,7 +16,7 @@ runs:
       env:
         INPUT_SAVE: ${{ inputs.save }}
     - if: steps.finish.outputs.key != ''
-      uses: actions/cache/save@v4
+      uses: actions/cache/save@v6
       with:
         path: ${{ runner.temp }}/narfs/job.bundle
         key: ${{ steps.finish.outputs.key }}

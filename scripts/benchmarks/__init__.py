@@ -20,6 +20,7 @@ from . import (
     server,
     start,
     static,
+    unpacking,
     warm,
 )
 from .report import Row
@@ -36,6 +37,7 @@ GROUPS: dict[str, Callable[[Testbed], Iterator[Row]]] = {
     "server": server.measure,
     "jobs": jobs.measure,
     "daily": daily.measure,
+    "unpack": unpacking.measure,
     "names": first_touch.measure_names,
     "far": first_touch.measure_far,
     "short": first_touch.measure_short,

@@ -2,11 +2,10 @@
 
 import contextlib
 import functools
-import json
 import os
+import re
 import signal
 import subprocess
-import tarfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from harness.mount import Mount
 from harness.testbed import Failure, Testbed, expect, wait_for
 
 from .drivers import DEVICE, STORE, Build, Engine
+from .images import files_by_layer
 
 CONTAINER_SECONDS = 60
 
@@ -92,30 +92,28 @@ def survives_a_crash(engine: Engine, flags: Sequence[str], mount: Mount) -> None
     expect("whether the worker is a new one", mount.status("pid") != worker, True)
 
 
-def image_files(archive: Path) -> dict[str, bytes]:
-    """Returns the files that have contents, in all layers. Engines add empty mount points."""
-    files: dict[str, bytes] = {}
-    with tarfile.open(archive) as image:
-        for name in json.loads(contents(image, "manifest.json"))[0]["Layers"]:
-            with tarfile.open(fileobj=image.extractfile(name)) as layer:
-                files |= {file.name: contents(layer, file.name) for file in layer if file.size}
-    return files
-
-
-def contents(archive: tarfile.TarFile, name: str) -> bytes:
-    file = archive.extractfile(name)
-    if file is None:
-        raise Failure(f"{name} in the image is no file")
-    return file.read()
-
-
 def keeps_tools_out(engine: Engine, build: Build, _: Mount) -> None:
     archive = engine.testbed.path("image.tar")
     build(archive)
-    files = image_files(archive)
+    files = {name: it for layer in files_by_layer(archive) for name, it in layer.items()}
     expect("the image's files", sorted(files), ["answer"])
     expect("/answer", files["answer"], b"42\n")
     expect("whether the build fetched jq", is_fetched(engine.testbed, "jq"), True)
+
+
+def offers_the_device_to_builds_by_choice(engine: Engine, _: Mount) -> None:
+    """Asks BuildKit, since `RUN --device` itself needs a frontend from a registry."""
+    testbed = engine.testbed
+    point = testbed.folder("point")
+    flags = ["--daemon", "--offline", "--cdi=builds", "--cdi-for-builds"]
+    testbed.run(testbed.narfs, "mount", point, *flags)
+    try:
+        for name, is_allowed in [("default", "false"), ("builds", "true")]:
+            line = rf"narfs/store={name}\s+Automatically allowed: +{is_allowed}"
+            shown = functools.partial(testbed.run, "docker", "buildx", "inspect")
+            wait_for(line, lambda: re.search(line, shown()))  # noqa: B023 (It is called at once.)
+    finally:
+        testbed.run(testbed.narfs, "unmount", point)
 
 
 def checks(engine: Engine) -> Iterator[tuple[str, Callable[[Mount], None]]]:
@@ -127,3 +125,6 @@ def checks(engine: Engine) -> Iterator[tuple[str, Callable[[Mount], None]]]:
         yield f"a container survives a crash, by {way}", partial(survives_a_crash, engine, flags)
     for way, build in engine.builds().items():
         yield f"tools stay out of the image: {way}", partial(keeps_tools_out, engine, build)
+    if engine.program == "dockerd" and engine.release >= (28, 5):
+        check = partial(offers_the_device_to_builds_by_choice, engine)
+        yield "BuildKit may use the device only with --cdi-for-builds", check

@@ -65,6 +65,7 @@ fn the_cdi_spec_replaces_a_stale_one_outlasts_a_worker_and_goes_with_the_mount()
         corpus.env
     );
     assert_eq!(with_containers(&lab, &script).ok(), "42\n");
+    assert!(!lab.read(&spec).contains("buildkit"));
     let second = format!("NARFS_CDI_DIR={dir} narfs mount {} --offline", lab.mkdir("second"));
     lab.sh(&format!("{second} --cdi")).fails(1, &[&mount.dir, "--cdi=NAME"]);
     lab.sh(&format!("{second} --cdi=../up")).fails(2, &["letters and digits"]);
