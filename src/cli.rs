@@ -16,7 +16,10 @@ pub struct Cli {
     pub logging: LogFlags,
 }
 
+// Only the flags of the command that runs are built, since a shim pays for each start. A doc
+// comment on a struct of flags would then replace the description of its command.
 #[derive(Debug, Subcommand)]
+#[command(defer = true)]
 pub enum Command {
     /// Start your shell with packages on PATH; needs neither root nor Nix
     Shell(shell::Args),

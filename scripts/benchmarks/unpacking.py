@@ -30,9 +30,10 @@ def measure(testbed: Testbed) -> Iterator[Row]:
 
 def fill(testbed: Testbed, source: str) -> float:
     root, flags = testbed.path("root"), source_flags(testbed, source)
-    command = [testbed.narfs, "unpack", "--to", root, "--cache-dir", testbed.path("cache"), *flags]
+    command = [testbed.narfs, "unpack", "--to", root, *flags, testbed.corpus.env]
+    env = {"XDG_CACHE_HOME": str(testbed.path("xdg"))}
     os.sync()
-    seconds = timed(testbed.run, *command, testbed.corpus.env)
+    seconds = timed(partial(testbed.run, *command, env=env))
     expect_corpus(testbed, root / "nix/store")
     return seconds
 

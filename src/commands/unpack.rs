@@ -60,7 +60,15 @@ async fn unpack(
     };
     let (progress, mut written, mut failures) = (Progress::start(&cache), 0, 0);
     paths.iter().for_each(|_| progress.add_path());
-    let unpack = |path| store.unpack(&cache, path, cache.get(path).map_ok(Some));
+    let unpack = async |path| {
+        // What the user has cached stays, and so does all in a folder that the user has chosen.
+        let keeps_entry = !settings.has_default_cache_dir() || cache.contains(path);
+        let is_new = store.unpack(&cache, path, cache.get(path).map_ok(Some)).await?;
+        if is_new && !keeps_entry {
+            cache.discard(path).await;
+        }
+        Ok(is_new)
+    };
     // While some are being written, as many others are on their way.
     let mut outcomes =
         stream::iter(&paths).map(unpack).buffer_unordered(2 * cache.useful_parallelism());

@@ -4,7 +4,7 @@ use anyhow::Result;
 use narfs_cache::Cache;
 use narfs_server::{Limits, Server, Uploader};
 
-/// The flags for a daemon socket, in a command that has the group `transport`.
+// The flags for a daemon socket, in a command that has the group `transport`.
 #[derive(Debug, Clone, Default, clap::Args)]
 pub struct ServerFlags {
     /// Take uploads, into the first store that can be written to

@@ -64,7 +64,7 @@ pub struct StoreFlags {
     secret_key: Option<String>,
 }
 
-/// The store flags of a command that starts runs.
+// The store flags of a command that starts runs.
 #[derive(Debug, Clone, Default, Args)]
 pub struct RunStoreFlags {
     /// How long the mount stays for the next run; with 0, a run has one of its own [default: 10m

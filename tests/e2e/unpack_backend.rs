@@ -249,7 +249,7 @@ fn random_path_operations_give_what_they_do_on_a_full_store() {
                 ("rel", Tree::symlink("../file")),
             ])
         };
-        let interpreter = if number % 3 == 0 {
+        let interpreter = if number.is_multiple_of(3) {
             "/bin/sh".into()
         } else {
             format!("{}/run", path_named(&format!("item-{}", number - number % 3)))

@@ -124,3 +124,19 @@ fn cache_info_creates_nothing_and_completions_hide_the_packagers_command() {
     let completions = lab.sh("cat out/completions/*").ok();
     assert!(completions.contains("prefetch") && !completions.contains("generate"));
 }
+
+#[test]
+fn each_commands_help_starts_with_what_the_list_of_commands_says_of_it() {
+    let lab = Lab::new();
+    let words = |text: &str| Vec::from_iter(text.split_whitespace()).join(" ");
+    let list = lab.run("narfs --help").ok();
+    let names = list.split("\n\n").find(|part| part.starts_with("Commands:")).unwrap().lines();
+    let names = names.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    for name in names.filter(|name| !["", "help"].contains(name)) {
+        let help = lab.run(&format!("narfs {name} -h")).ok();
+        assert_mentions(
+            &words(&list),
+            &[&format!("{name} {}", words(help.split("\n\n").next().unwrap()))],
+        );
+    }
+}

@@ -40,7 +40,7 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-/// The flags of `run`, `shell` and `x`.
+// The flags of `run`, `shell` and `x`.
 #[derive(Debug, Default, clap::Args)]
 pub struct Flags {
     #[command(flatten)]

@@ -10,6 +10,7 @@ use libc::{BPF_ABS, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, so
 use narfs_sys::seccomp::{self, Listener, StoppedCall};
 use rustix::io::Errno;
 
+pub use table::changes_mounts;
 use table::{Last, PathArgument};
 pub use walk::{Lookup, Reached, Walker};
 

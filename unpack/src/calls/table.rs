@@ -89,24 +89,25 @@ const EVERYWHERE: Table = &[
     (SYS_mount, &[path(0, Followed), path(1, Followed)]),
     (SYS_umount2, &[path(0, FollowedUnless(1, UMOUNT_NOFOLLOW))]),
     (SYS_pivot_root, &[path(0, Followed), path(1, Followed)]),
+    (SYS_setns, &[]),
     (SYS_acct, FOLLOWED),
     (SYS_swapon, FOLLOWED),
     (SYS_swapoff, FOLLOWED),
     (SYS_quotactl, &[path(1, Followed)]),
     (428, &[at_with_flags(2)]), // open_tree
-    (429, &[at(0, FollowedIf(4, 1)), at(2, FollowedIf(4, 16))]), // move_mount
+    (SYS_move_mount, &[at(0, FollowedIf(4, 1)), at(2, FollowedIf(4, 16))]),
     (433, &[at(0, FollowedUnless(2, 2))]), // fspick
-    (437, &[at(0, OpenedBy(2))]), // openat2
-    (439, &[at_with_flags(3)]), // faccessat2
-    (442, &[at_with_flags(2)]), // mount_setattr
-    (452, &[at_with_flags(3)]), // fchmodat2
-    (463, &[at_with_flags(2)]), // setxattrat
-    (464, &[at_with_flags(2)]), // getxattrat
-    (465, &[at_with_flags(2)]), // listxattrat
-    (466, &[at_with_flags(2)]), // removexattrat
-    (467, &[at_with_flags(2)]), // open_tree_attr
-    (468, &[at_with_flags(4)]), // file_getattr
-    (469, &[at_with_flags(4)]), // file_setattr
+    (437, &[at(0, OpenedBy(2))]),          // openat2
+    (439, &[at_with_flags(3)]),            // faccessat2
+    (442, &[at_with_flags(2)]),            // mount_setattr
+    (452, &[at_with_flags(3)]),            // fchmodat2
+    (463, &[at_with_flags(2)]),            // setxattrat
+    (464, &[at_with_flags(2)]),            // getxattrat
+    (465, &[at_with_flags(2)]),            // listxattrat
+    (466, &[at_with_flags(2)]),            // removexattrat
+    (467, &[at_with_flags(2)]),            // open_tree_attr
+    (468, &[at_with_flags(4)]),            // file_getattr
+    (469, &[at_with_flags(4)]),            // file_setattr
 ];
 
 /// Later architectures have only the forms that take a folder.
@@ -135,6 +136,11 @@ const OLD: Table = &[
 ];
 #[cfg(not(target_arch = "x86_64"))]
 const OLD: Table = &[];
+
+/// Whether a process may see other files under the same names after this call.
+pub fn changes_mounts(call: c_long) -> bool {
+    [SYS_chroot, SYS_mount, SYS_move_mount, SYS_pivot_root, SYS_setns, SYS_umount2].contains(&call)
+}
 
 pub fn numbers() -> impl Iterator<Item = c_long> {
     EVERYWHERE.iter().chain(OLD).map(|(number, _)| *number)

@@ -3,20 +3,27 @@
 //! The walk goes by descriptors, from the caller's own root or folder, and knows the store by its
 //! inode. So it holds under `chroot` and in other mount namespaces too.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use narfs_cache::Needs;
 use narfs_guard::GUARD_DIR;
-use narfs_types::StorePath;
+use narfs_types::{STORE_DIR, StorePath};
+use parking_lot::RwLock;
 use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
+
+use crate::PlainStore;
 
 /// The kernel follows no more links, and no more `#!` lines and loaders.
 const MAX_LINKS: usize = 40;
 const MAX_INTERPRETERS: usize = 6;
+const HASH_LEN: usize = 32;
 const PLACE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 /// One path, as a thread has named it.
@@ -45,7 +52,13 @@ pub enum Reached {
 pub type Visit = Box<dyn Fn(&StorePath) + Send + Sync>;
 
 pub struct Walker {
-    store: (u64, u64),
+    store: Arc<PlainStore>,
+    store_identity: (u64, u64),
+    /// The store paths that are known to be there. None ever goes.
+    present: RwLock<HashSet<Vec<u8>>>,
+    /// This process's root. It is every caller's too, until one of them changes its mounts.
+    root: OwnedFd,
+    have_mounts_changed: AtomicBool,
     visit: Option<Visit>,
 }
 
@@ -57,8 +70,21 @@ enum End {
 }
 
 impl Walker {
-    pub fn new(store: BorrowedFd<'_>, visit: Option<Visit>) -> io::Result<Self> {
-        Ok(Self { store: identity(&fs::fstat(store)?), visit })
+    /// This process must see `store` as /nix/store.
+    pub fn new(store: Arc<PlainStore>, visit: Option<Visit>) -> io::Result<Self> {
+        Ok(Self {
+            store_identity: identity(&fs::fstat(store.descriptor())?),
+            store,
+            present: RwLock::default(),
+            root: fs::open("/", PLACE, Mode::empty())?,
+            have_mounts_changed: false.into(),
+            visit,
+        })
+    }
+
+    /// To be called before a call goes on that may give its caller another root or other mounts.
+    pub fn expect_other_mounts(&self) {
+        self.have_mounts_changed.store(true, Ordering::SeqCst);
     }
 
     /// `None` if the call can go on as things are. Fails if this process is short of something.
@@ -89,18 +115,24 @@ impl Walker {
             || lookup.start.map_or_else(|| of_caller("cwd"), |it| of_caller(&format!("fd/{it}")));
         let root = || if lookup.is_start_the_root { start() } else { of_caller("root") };
         let is_absolute = lookup.path.starts_with(b"/");
-        let mut place = if is_absolute { root() } else { start() }?;
-        if let Some(end) = self.shortcut(&place, lookup, is_absolute || lookup.is_start_the_root) {
+        let has_our_root = is_absolute
+            && !lookup.is_start_the_root
+            && !self.have_mounts_changed.load(Ordering::SeqCst);
+        let place =
+            (!has_our_root).then(|| if is_absolute { root() } else { start() }).transpose()?;
+        if let Some(end) = self.shortcut(place.as_ref(), lookup) {
             return Ok(end);
         }
+        let mut place = place.map_or_else(root, Ok)?;
         let (mut ahead, mut links) = (names_in_reverse(&lookup.path), 0);
         let mut at = identity(&fs::fstat(&place)?);
         while let Some(name) = ahead.pop() {
             let store_path = || StorePath::from_base_name(str::from_utf8(&name).ok()?).ok();
-            let (store_path, below) = ((at == self.store).then(store_path).flatten(), || {
-                ahead.iter().rev().cloned().collect()
-            });
-            if at == self.store && name == GUARD_DIR.as_bytes() {
+            let (store_path, below) =
+                ((at == self.store_identity).then(store_path).flatten(), || {
+                    ahead.iter().rev().cloned().collect()
+                });
+            if at == self.store_identity && name == GUARD_DIR.as_bytes() {
                 return Ok(End::Reached(Reached::Guard(below())));
             } else if name == b".." && at == identity(&fs::fstat(root()?)?) {
                 continue;
@@ -140,18 +172,53 @@ impl Walker {
         Ok(End::Found(place))
     }
 
-    /// Lets the kernel walk. If that gets anywhere, every store path on the way is there.
-    fn shortcut(&self, start: &OwnedFd, lookup: &Lookup, is_at_root: bool) -> Option<End> {
-        let mentions = |text: &[u8]| lookup.path.windows(text.len()).any(|it| it == text);
-        if self.visit.is_some() || lookup.path.is_empty() || mentions(GUARD_DIR.as_bytes()) {
+    /// Settles most lookups with one system call, where a walk takes three for each name. With no
+    /// `start`, the path is absolute, and means the same here as to the caller.
+    fn shortcut(&self, start: Option<&OwnedFd>, lookup: &Lookup) -> Option<End> {
+        let Lookup { path, .. } = lookup;
+        let names = || path.split(|&byte| byte == b'/');
+        if self.visit.is_some()
+            || path.is_empty()
+            || names().any(|name| name == GUARD_DIR.as_bytes())
+        {
             return None;
         }
+        let missing =
+            names().enumerate().find_map(|(depth, name)| Some((depth, self.missing(name)?)));
+        let is_in_store =
+            start.is_none() && names().take(3).eq(STORE_DIR.as_bytes().split(|&byte| byte == b'/'));
+        if let Some((3, missing)) = missing.clone().filter(|_| is_in_store) {
+            let below = names_in_reverse(path).into_iter().rev().skip(3).collect();
+            return Some(End::Reached(Reached::Missing(missing, below, lookup.is_run)));
+        }
         let flags = if lookup.follows_last { PLACE } else { PLACE | OFlags::NOFOLLOW };
+        let is_at_root = path.starts_with(b"/") || lookup.is_start_the_root;
         let scope = if is_at_root { ResolveFlags::IN_ROOT } else { ResolveFlags::empty() };
-        // Links in /proc would be followed for this process, and not for the caller.
-        fs::openat2(start, &lookup.path, flags, Mode::empty(), scope | ResolveFlags::NO_MAGICLINKS)
-            .ok()
-            .map(End::Found)
+        let open = |rule| {
+            fs::openat2(start.unwrap_or(&self.root), path, flags, Mode::empty(), scope | rule)
+        };
+        // If the kernel gets to the end, every store path on the way is there.
+        match open(ResolveFlags::NO_SYMLINKS) {
+            Ok(file) => Some(End::Found(file)),
+            // With no link on the way, what is absent is one of the path's own names.
+            Err(Errno::NOENT) if missing.is_none() => Some(End::Nowhere),
+            // Links in /proc would be followed for this process, and not for the caller.
+            Err(Errno::LOOP) => open(ResolveFlags::NO_MAGICLINKS).ok().map(End::Found),
+            Err(_) => None,
+        }
+    }
+
+    /// The store path of this name, if it is one and is not there.
+    fn missing(&self, name: &[u8]) -> Option<StorePath> {
+        if name.get(HASH_LEN) != Some(&b'-') || self.present.read().contains(name) {
+            return None;
+        }
+        let path = StorePath::from_base_name(str::from_utf8(name).ok()?).ok()?;
+        if self.store.has(&path) {
+            self.present.write().insert(name.into());
+            return None;
+        }
+        Some(path)
     }
 }
 
@@ -170,7 +237,7 @@ fn interpreter_of(place: &OwnedFd) -> Option<String> {
     if FileType::from_raw_mode(fs::fstat(place).ok()?.st_mode) != FileType::RegularFile {
         return None;
     }
-    let file = File::open(format!("/proc/self/fd/{}", place.as_fd().as_raw_fd())).ok()?;
+    let file = File::open(format!("/proc/self/fd/{}", place.as_raw_fd())).ok()?;
     let needs = Needs::of(|offset, len| {
         let mut bytes = vec![0; len as usize];
         let len = file.read_at(&mut bytes, offset).ok()?;

@@ -31,6 +31,8 @@ const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// The keyboard's signals end a wait even if they have handlers, as with a mount.
 const INTERRUPTING: [Signal; 3] = [Signal::KILL, Signal::INT, Signal::QUIT];
 
+type WaitObserver = Box<dyn Fn(&StorePath, bool) + Send + Sync>;
+
 /// What a [`Server`] works with.
 pub struct ServerOptions {
     /// The store that the job sees as /nix/store.
@@ -44,7 +46,7 @@ pub struct ServerOptions {
     /// Makes a descriptor by which a process of the job can talk to the server's owner.
     pub control: Box<dyn Fn() -> io::Result<OwnedFd> + Send + Sync>,
     /// Is told when a program begins to wait for a path, with `true`, and when it is about to go on.
-    pub on_wait: Box<dyn Fn(&StorePath, bool) + Send + Sync>,
+    pub on_wait: WaitObserver,
 }
 
 /// It must be an ancestor of the job's processes, or some kernels will not let it read their memory.
@@ -63,7 +65,7 @@ impl Server {
         let visit = recorder.map(|it| Box::new(move |path: &StorePath| it.touch(path, 0..0)) as _);
         let server = Arc::new(Self {
             listener: Listener(listener),
-            walker: Walker::new(options.store.descriptor(), visit)?,
+            walker: Walker::new(options.store.clone(), visit)?,
             paths: Paths::new(&options).into(),
             guards: Guards::new(&options),
             options,
@@ -109,7 +111,11 @@ impl Server {
     }
 
     fn look_at(self: &Arc<Self>, call: StoppedCall) {
-        let lookups = match calls::lookups(&call) {
+        let lookups = calls::lookups(&call);
+        if lookups.is_err() || calls::changes_mounts(call.number) {
+            self.walker.expect_other_mounts();
+        }
+        let lookups = match lookups {
             Ok(lookups) => lookups,
             Err(_) if self.paths.has_all_packages() => Vec::new(),
             Err(reason) => return self.answer_later(call, self.clone().provide_for(call, reason)),

@@ -35,9 +35,9 @@ impl Paths {
         Self { store, job, drops_entries, shown, packages, has_all_packages, unpacking_all }
     }
 
-    /// Whether a tree in memory says that the names lead nowhere. Never waits for a source.
+    /// Whether a tree in the cache folder says that the names lead nowhere. Never waits for a source.
     pub fn is_absent_now(&self, path: &StorePath, below: &[Vec<u8>]) -> bool {
-        let view = self.job.cache().look_up_now(&Wanted::in_part(path, None));
+        let view = self.job.cache().look_up_stored(&Wanted::in_part(path, None));
         view.is_some_and(|view| self.place_in(&view, below) == Place::Absent)
     }
 
