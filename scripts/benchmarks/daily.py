@@ -71,15 +71,15 @@ def runs(testbed: Testbed, login: Login) -> Iterator[Row]:
 
 
 def shims(testbed: Testbed, login: Login) -> Iterator[Row]:
-    index, jq = package_index(testbed, 100_000), testbed.corpus.paths["jq"]
+    index, coreutils = package_index(testbed, 100_000), testbed.corpus.paths["coreutils"]
     env = [testbed.narfs, "env", *login.flags, "--package-index", index]
     paths = testbed.corpus.shell_paths()
     folder = json.loads(testbed.run(*env, "--shell", "json", *paths))["NARFS_ENV"]
 
     def repeatedly(program: str, *prefix: object) -> float:
         """Returns the seconds for one call, as a shell inside `prefix` sees them."""
-        loop = f"for i in {{1..50}}; do out=$({program} -n 6*7); done"
-        script = f"set -f; start=$EPOCHREALTIME; {loop}; echo $out $start $EPOCHREALTIME"
+        loop = f"for i in {{1..50}}; do out=$({program} 42 42); done"
+        script = f"start=$EPOCHREALTIME; {loop}; echo $out $start $EPOCHREALTIME"
         output, start, end = testbed.run(*prefix, script).split()
         expect(program, output, "42")
         return (float(end) - float(start)) / 50
@@ -87,11 +87,11 @@ def shims(testbed: Testbed, login: Login) -> Iterator[Row]:
     in_sandbox = testbed.corpus.sandbox(testbed.corpus.files, "")[:-1]
     ours, bare = medians(
         3 * testbed.rounds,
-        partial(repeatedly, f"{folder}/jq", "bash", "-c"),
-        partial(repeatedly, f"{jq}/bin/jq", *in_sandbox),
+        partial(repeatedly, f"{folder}/seq", "bash", "-c"),
+        partial(repeatedly, f"{coreutils}/bin/seq", *in_sandbox),
     )
     added, shown = (ours - bare) * 1000, (duration(ours), duration(bare))
-    yield Row("jq by a shim of 18 packages; native", added, "ms more", at_most(5), *shown)
+    yield Row("`seq` by a shim of 18 packages; native", added, "ms more", at_most(5), *shown)
 
     names = [f"package{number * 1000}" for number in range(len(SHELL_PACKAGES))]
     for what, packages in [("store paths", paths), ("names among 100,000 commands", names)]:

@@ -21,7 +21,8 @@ use super::MountStatus;
 /// A request and its answer must each fit in one ioctl.
 const MAX_BATCH_LEN: usize = 8000;
 const MAX_MESSAGE_CHARS: usize = 1500;
-const MAX_FILE_NAME_LEN: usize = 200;
+const MAX_DETAIL_LEN: usize = 200;
+const KEPT_FETCHES: usize = 5;
 const PARALLEL_CHECKS: usize = 32;
 /// A summary is not worth a long wait for a source that is down.
 const CLOSURE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -131,11 +132,7 @@ pub(super) async fn answer(
             let status = blocking(move || MountStatus::of(&cache)).await;
             serde_json::to_vec(&MountStatus { cache: without_long_lists(status.cache), ..status })
         }
-        Request::Costs => {
-            let mut status = without_long_lists(job.cache().activity());
-            status.sources.clear();
-            serde_json::to_vec(&status)
-        }
+        Request::Costs => serde_json::to_vec(&without_long_lists(job.cache().activity())),
     }
 }
 
@@ -157,9 +154,11 @@ fn page_of(mut names: Vec<String>, skip: usize) -> (Vec<String>, bool) {
 
 fn without_long_lists(mut status: Status) -> Status {
     status.downloads.truncate(1);
+    status.costliest_fetches.truncate(KEPT_FETCHES);
     status.errors.drain(..status.errors.len().saturating_sub(1));
-    for file in status.costliest_fetches.iter_mut().flat_map(|fetch| &mut fetch.file) {
-        file.truncate(file.floor_char_boundary(MAX_FILE_NAME_LEN));
+    let files = status.costliest_fetches.iter_mut().flat_map(|fetch| &mut fetch.file);
+    for text in files.chain(status.sources.iter_mut().flat_map(|source| &mut source.last_error)) {
+        text.truncate(text.floor_char_boundary(MAX_DETAIL_LEN));
     }
     status
 }

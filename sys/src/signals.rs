@@ -32,6 +32,11 @@ impl ThreadStatus {
         self.field("Name").map_or("a program".into(), |name| name.replace(char::is_control, " "))
     }
 
+    /// Whether a signal has stopped it.
+    pub fn is_stopped(&self) -> bool {
+        self.field("State").is_some_and(|state| state.starts_with('T'))
+    }
+
     /// Whether one of these signals is waiting for it to leave the kernel.
     pub fn has_pending(&self, signals: &[Signal]) -> bool {
         let pending = (self.mask("SigPnd") | self.mask("ShdPnd")) & !self.mask("SigBlk");

@@ -280,3 +280,20 @@ fn a_pure_run_keeps_the_proxies_that_curl_reads(lab: Lab) {
     let kept = user.sh(&format!("HTTPS_PROXY=a NO_PROXY=b ALL_PROXY=c HTTP_PROXY=d {run} --pure -- /usr/bin/env | grep PROXY")).ok();
     assert_eq!(kept, "ALL_PROXY=c\nHTTPS_PROXY=a\nNO_PROXY=b\n");
 }
+
+with_each_backend!(a_shell_that_suspends_itself_gives_the_terminal_back_and_goes_on_after_fg);
+fn a_shell_that_suspends_itself_gives_the_terminal_back_and_goes_on_after_fg(lab: Lab) {
+    let ((user, run, paths), script) = (need!(set_up(&lab)), need!(program("script")));
+    let inner = format!("{run} --path {} -- bash --norc", paths[0]);
+    lab.write(
+        "typed",
+        format!(
+            "{inner}\nsuspend\ncommand -v greet || touch outside\nfg\ngreet >greeted\nexit\nexit\n"
+        ),
+    );
+    user.sh(&format!(
+        "{script} -qec 'bash --norc' /dev/null < <(cat typed; {AWAIT}; await greeted)"
+    ))
+    .ok();
+    assert_eq!((lab.exists("outside"), lab.read("greeted").as_str()), (true, "hello\n"));
+}

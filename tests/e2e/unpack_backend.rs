@@ -28,7 +28,7 @@ fn in_a_container_it_falls_back_keeps_all_under_nix_once_and_downloads_nothing_a
     assert_eq!(outcome.ok(), "tool1\n2\n");
     assert_eq!(
         outcome.stderr,
-        "narfs: unpacking each package at its first use, since /dev/fuse is missing\n"
+        "narfs: unpacking each package at its first use, for want of FUSE (/dev/fuse is missing)\n"
     );
     assert_eq!(lab.list("volume/nix/store"), [".narfs-guard".into(), listed.paths[1].base_name()]);
     assert!(
@@ -306,4 +306,37 @@ fn random_path_operations_give_what_they_do_on_a_full_store() {
             && kinds.len() > 30,
         "{kinds:?}"
     );
+}
+
+#[test]
+fn a_job_may_serve_a_mount_of_its_own() {
+    let lab = need!(Lab::as_root()).on_backend("unpack");
+    let listed = need!(Listed::tools(&lab, 1));
+    let inner = format!("narfs run {listed} --backend fuse --path {} -- tool0", listed.paths[0]);
+    assert_eq!(lab.run(&format!("narfs run {listed} -- {inner}")).ok(), "tool0\n");
+}
+
+#[test]
+fn a_nested_run_says_that_its_own_sources_do_not_count() {
+    let lab = need!(Lab::as_root()).on_backend("unpack");
+    let listed = need!(Listed::tools(&lab, 1));
+    let inside = |command: String| lab.run(&format!("narfs run {listed} -- narfs {command}"));
+    assert_eq!(inside(format!("run {listed} -- true")).stderr, "");
+    inside("run --store file:///nowhere -- true".into()).fails(0, &["not its own"]);
+    assert_mentions(
+        &inside(format!("doctor {listed}")).ok(),
+        &["by the run that this command is in"],
+    );
+}
+
+#[test]
+fn a_job_whose_store_is_deleted_ends_and_runs_nothing_of_the_host() {
+    let lab = need!(Lab::as_root()).on_backend("unpack");
+    let listed = need!(Listed::holding(&lab, &[package_of("sed")]));
+    let outcome = lab.sh(&format!(
+        "narfs run {listed} --path {} -- sh -c 'sed; rm -r xdg; hash -r; sed --version'",
+        listed.paths[0]
+    ));
+    outcome.fails(1, &["has been deleted"]);
+    assert_eq!(outcome.stdout, "sed\n");
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
-use narfs_config::{Backend, Settings, builtin_stores};
+use narfs_config::{Settings, builtin_stores};
 use narfs_store_client::{Source, Store};
 use narfs_types::{StorePath, StorePathHash};
 
@@ -34,8 +34,7 @@ pub fn run(args: &Args) -> Result<()> {
     #[allow(unsafe_code, reason = "only this function knows what has run so far")]
     // SAFETY: only flags and settings have been read so far.
     let trial = unsafe { Trial::make() }?;
-    let wanted = settings.as_ref().map_or(Backend::Auto, Settings::backend);
-    let backend = mounting::backend(wanted, &trial);
+    let backend = mounting::backend(settings.as_ref().ok(), &trial);
     let fuse = [
         (
             "/dev/fuse".to_owned(),

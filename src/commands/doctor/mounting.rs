@@ -3,12 +3,14 @@
 use std::path::Path;
 use std::process::Stdio;
 
+use crate::service::unpacking::NIX;
 use anyhow::{Context, Result, anyhow, ensure};
 use narfs_cache::{Cache, CacheOptions};
-use narfs_config::Backend;
+use narfs_config::{Backend, Settings};
 use narfs_fs::{MountPoint, Session, SessionOptions};
 use narfs_guard::quoted;
 use narfs_types::TrustPolicy;
+use narfs_unpack::PlainStore;
 
 use crate::commands::run::backend::{self, Choice, Nix, Trial};
 use crate::process::{self, Role, block_on, copy_of_self};
@@ -25,8 +27,16 @@ const GVISOR: &str = "this is gVisor, whose FUSE lacks what narfs needs; mount n
 const ID_MAPPING_SINCE: [u32; 2] = [6, 12];
 
 /// The backend that a run would take, and that in words.
-pub fn backend(wanted: Backend, trial: &Trial) -> Result<(Choice, String)> {
+pub fn backend(settings: Option<&Settings>, trial: &Trial) -> Result<(Choice, String)> {
+    let wanted = settings.map_or(Backend::Auto, Settings::backend);
+    if wanted != Backend::Fuse && StoreLink::to_own_server().is_some() {
+        return Ok((Choice::InPlace, "unpack, by the run that this command is in".into()));
+    }
     let choice = backend::choose(wanted, trial, Nix::here()).map_err(|cause| anyhow!(cause))?;
+    if let (Choice::InPlace, Some(settings)) = (choice, settings) {
+        PlainStore::check(Path::new(NIX), settings.cache_options().policy.require_sigs)
+            .context("cannot unpack into /nix")?;
+    }
     let description = match choice {
         Choice::Fuse => "fuse",
         Choice::InPlace => "unpack, into /nix/store",
@@ -90,9 +100,7 @@ fn explained(cause: &str) -> anyhow::Error {
 /// What the child does.
 pub fn probe() -> Result<()> {
     if std::env::var_os(TASK_VARIABLE).is_some() {
-        // Inside a run that unpacks, the one filter that a process can have is there already.
-        return Ok(StoreLink::to_own_server()
-            .map_or_else(|| narfs_unpack::filter().map(drop), |_| Ok(()))?);
+        return Ok(narfs_unpack::filter().map(drop)?);
     }
     narfs_sandbox::enter_namespaces()?;
     let dir = tempfile::tempdir().context("cannot make a folder to mount on")?;

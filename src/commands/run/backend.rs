@@ -96,7 +96,7 @@ impl Nix {
 
 pub fn choose(wanted: Backend, trial: &Trial, nix: Nix) -> Result<Choice, String> {
     let without_fuse = match (&trial.fuse, wanted) {
-        (_, Backend::Unpack) => "there is no place to unpack into",
+        (_, Backend::Unpack) => "the backend is set to unpack",
         (Ok(()), _) => return Ok(Choice::Fuse),
         (Err(cause), Backend::Fuse) => return Err(cause.clone()),
         (Err(cause), _) => cause,
@@ -112,7 +112,7 @@ pub fn choose(wanted: Backend, trial: &Trial, nix: Nix) -> Result<Choice, String
         }
         _ if nix.is_writable => Ok(Choice::InPlace),
         _ => Err(format!(
-            "{without_fuse}; or give this user a /nix to unpack into, as a volume or with `sudo install -d -o $USER /nix`"
+            "this user needs a /nix to unpack into, as a volume or from `sudo install -d -o $USER /nix`; or else FUSE, but {without_fuse}"
         )),
     }
 }

@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
-use narfs_config::{Backend, Settings};
+use narfs_cache::Status;
+use narfs_config::{Backend, Settings, builtin_stores};
+use narfs_store_client::Store;
 use narfs_unpack::PlainStore;
 
 use super::Flags;
@@ -11,7 +13,7 @@ use super::backend::{self, Choice, Nix, Trial};
 use crate::exit::Usage;
 use crate::open;
 use crate::service::unpacking::NIX;
-use crate::service::{StoreLink, shared};
+use crate::service::{Request, StoreLink, shared};
 
 pub enum Plan {
     Fuse,
@@ -36,6 +38,11 @@ impl Plan {
             return Ok(Self::Fuse);
         } else if let Some(link) = StoreLink::to_own_server() {
             flags.warn_of_those_for_a_new_store();
+            if has_other_sources(&link, settings) {
+                tracing::warn!(
+                    "this run is inside one that unpacks, and so has the sources of that, and not its own"
+                );
+            }
             return Ok(Self::OuterRun(link));
         }
         let device = narfs_fs::open_device().map(drop).map_err(|error| error.to_string());
@@ -62,7 +69,7 @@ impl Plan {
         if let (Backend::Auto, Err(cause), false) = (wanted, &trial.fuse, flags.is_of_a_stand_in())
         {
             let cause = cause.split(';').next().unwrap_or_default();
-            eprintln!("narfs: unpacking each package at its first use, since {cause}");
+            eprintln!("narfs: unpacking each package at its first use, for want of FUSE ({cause})");
         }
         if flags.profiles.bundle.is_some() {
             tracing::warn!(
@@ -88,4 +95,18 @@ fn bound_store(settings: &Settings) -> Result<PathBuf> {
     let name =
         narfs_types::Hash::of(narfs_types::HashAlgo::Sha256, trust.as_bytes()).to_nixbase32();
     Ok(cache.side_folder("unpacked")?.join(&name[..16]))
+}
+
+/// Whether the user has named sources that the outer run does not have.
+fn has_other_sources(outer: &StoreLink, settings: &Settings) -> bool {
+    let named = settings
+        .overrides()
+        .stores
+        .into_iter()
+        .flat_map(|it| settings.other_store(&builtin_stores(), &it));
+    let named =
+        Vec::from_iter(named.flat_map(Store::sources).map(|source| source.name().to_string()));
+    let has =
+        |status: Status| named.iter().all(|name| status.sources.iter().any(|it| it.name == *name));
+    !named.is_empty() && !outer.send(Request::Costs).is_ok_and(has)
 }

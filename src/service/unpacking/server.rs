@@ -165,7 +165,7 @@ impl Requests {
     }
 }
 
-/// Tells the front when the job has ended, and kills the job if the front is killed first.
+/// Tells the front when the job has stopped or ended, and kills the job if the front is killed first.
 fn wait_for_descendants(job: Pid, front: Arc<Channel>) -> Result<()> {
     let has_ended = Arc::new(AtomicBool::new(false));
     let (watched, is_too_late) = (front.clone(), has_ended.clone());
@@ -174,14 +174,16 @@ fn wait_for_descendants(job: Pid, front: Arc<Channel>) -> Result<()> {
             let _ = rustix::process::kill_process(job, Signal::KILL);
         }
     });
-    let mut options = OF_THIS_THREAD;
+    let mut options = OF_THIS_THREAD | WaitOptions::UNTRACED;
     loop {
         match rustix::process::wait(options) {
             Ok(Some((child, status))) if child == job => {
-                has_ended.store(true, Ordering::SeqCst);
+                if !status.stopped() {
+                    has_ended.store(true, Ordering::SeqCst);
+                    options = OF_THIS_THREAD | WaitOptions::NOHANG;
+                }
                 // The front may have been killed.
                 let _ = front.send(&status.as_raw().to_ne_bytes(), &[]);
-                options |= WaitOptions::NOHANG;
             }
             // The job has left programs behind, for which its caller must not have to wait.
             Ok(None) => {

@@ -2,6 +2,7 @@
 //!
 //! Whenever a call names a file in one, that file is brought up to date before the call goes on.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Write};
@@ -14,15 +15,20 @@ use narfs_cache::internal::blocking;
 use narfs_guard::{
     ANSWERS_DIR, Found, GUARD_DIR, GUARD_SCRIPT, Packages, RunStandIns, SearchPathId, SearchPaths,
 };
-use rustix::io::Errno;
+use parking_lot::Mutex;
 
-use super::{ServerOptions, unless_interrupted};
+use super::{ServerOptions, end_job, unless_interrupted};
+
+/// Each stand-in is a link to the file of this name.
+const SCRIPT: &str = ".script";
 
 pub struct Guards {
     dir: PathBuf,
     packages: Packages,
     search_paths: Arc<SearchPaths>,
     were_run: RunStandIns,
+    /// Those that this server has made. Any other name in the folder is not its concern.
+    own: Mutex<HashSet<SearchPathId>>,
 }
 
 impl Guards {
@@ -35,48 +41,51 @@ impl Guards {
             },
             search_paths: options.search_paths.clone(),
             were_run: RunStandIns::default(),
+            own: Mutex::default(),
         }
     }
 
     /// Makes a guard's folders and its stand-in ahead, so that a full disk cannot keep it from having one.
     pub fn create(&self, id: SearchPathId) -> io::Result<()> {
         let guard = self.dir.join(id.to_string());
+        self.own.lock().insert(id);
         fs::create_dir_all(guard.join(ANSWERS_DIR))?;
         write(&guard.join(SCRIPT), GUARD_SCRIPT, 0o755)
     }
 
     /// Brings the file at these names below the folder of guards up to date.
-    pub async fn prepare(&self, thread: u32, names: &[Vec<u8>]) -> Result<(), Errno> {
+    pub async fn prepare(&self, thread: u32, names: &[Vec<u8>]) {
         let names = Vec::from_iter(names.iter().map(|name| OsStr::from_bytes(name)));
         let (id, name, is_answer) = match names[..] {
             [id, answers, name] if answers == ANSWERS_DIR => (id, name, true),
             [id, name] => (id, name, false),
-            _ => return Ok(()),
+            _ => return,
         };
-        let guard = self.dir.join(id);
-        let Some(id) = SearchPathId::parse(id.as_bytes()).filter(|_| {
-            ![".", "..", ANSWERS_DIR, SCRIPT].iter().any(|it| name == *it) && guard.exists()
-        }) else {
-            return Ok(());
+        let (guard, is_a_command) =
+            (self.dir.join(id), ![".", "..", ANSWERS_DIR, SCRIPT].iter().any(|it| name == *it));
+        let Some(id) = SearchPathId::parse(id.as_bytes())
+            .filter(|id| is_a_command && self.own.lock().contains(id))
+        else {
+            return;
         };
-        let found = self.search(thread, id, name).await;
-        let file = guard.join(name);
-        let prepared = match (is_answer, self.were_run.has_stand_in(id, name, &found)) {
-            (true, _) => {
-                let file = guard.join(ANSWERS_DIR).join(name);
-                // With no answer the stand-in fails, where an old one could send it on.
-                write(&file, &self.were_run.answer(id, name, &found), 0o644)
-                    .inspect_err(|_| drop(fs::remove_file(file)))
-            }
-            (false, true) => {
-                tolerating(ErrorKind::AlreadyExists, fs::hard_link(guard.join(SCRIPT), file))
-            }
-            (false, false) => tolerating(ErrorKind::NotFound, fs::remove_file(file)),
-        };
-        prepared.map_err(|error| {
-            tracing::error!("cannot write to {}: {error}", guard.display());
-            Errno::IO
-        })
+        let (found, file) = (self.search(thread, id, name).await, guard.join(name));
+        if is_answer {
+            let file = guard.join(ANSWERS_DIR).join(name);
+            // With no answer the stand-in fails, where an old one could send it on.
+            let _ = write(&file, &self.were_run.answer(id, name, &found), 0o644)
+                .or_else(|_| fs::remove_file(file));
+        } else if !self.were_run.has_stand_in(id, name, &found) {
+            // One that stays only goes on with the search.
+            let _ = fs::remove_file(file);
+        } else if let Err(error) = fs::hard_link(guard.join(SCRIPT), file)
+            && error.kind() != ErrorKind::AlreadyExists
+        {
+            // A shell would take any error as "not here", and run the host's program.
+            end_job(format_args!(
+                "the job cannot go on, since {} has been deleted or cannot be written to: {error}",
+                self.dir.display()
+            ));
+        }
     }
 
     /// An interrupted search gives no error, since a shell would go on after that too.
@@ -87,13 +96,6 @@ impl Guards {
             async move { packages.find(blocking(move || search_paths.get(id)).await, &name).await };
         unless_interrupted(thread, search).await.unwrap_or_else(|_| Found::interrupted())
     }
-}
-
-/// Each stand-in is a link to the file of this name.
-const SCRIPT: &str = ".script";
-
-fn tolerating(kind: ErrorKind, outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| if error.kind() == kind { Ok(()) } else { Err(error) })
 }
 
 fn write(file: &Path, text: &str, mode: u32) -> io::Result<()> {

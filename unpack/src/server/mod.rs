@@ -3,6 +3,7 @@
 
 mod guards;
 mod paths;
+mod threads;
 
 use std::collections::HashSet;
 use std::io;
@@ -24,6 +25,7 @@ use crate::PlainStore;
 use crate::calls::{self, Lookup, Opaque, Reached, Walker};
 use guards::Guards;
 use paths::Paths;
+use threads::Threads;
 
 /// Opening this under a server gives what [`ServerOptions::control`] makes. No such file exists.
 pub const CONTROL_FILE: &str = "/nix/store/.narfs-control";
@@ -55,6 +57,7 @@ pub struct Server {
     walker: Walker,
     paths: Arc<Paths>,
     guards: Guards,
+    threads: Threads,
     options: ServerOptions,
 }
 
@@ -68,13 +71,28 @@ impl Server {
             walker: Walker::new(options.store.clone(), visit)?,
             paths: Paths::new(&options).into(),
             guards: Guards::new(&options),
+            threads: Threads::default(),
             options,
         });
-        let (own, runtime) = (server.clone(), Handle::current());
+        server.add_thread()?;
+        let own = server.clone();
+        tokio::spawn(async move {
+            loop {
+                own.threads.until_all_are_stuck().await;
+                own.add_thread()
+                    .unwrap_or_else(|error| tracing::error!("cannot start a thread: {error}"));
+            }
+        });
+        Ok(server)
+    }
+
+    fn add_thread(self: &Arc<Self>) -> io::Result<()> {
+        let (own, runtime) = (self.clone(), Handle::current());
         std::thread::Builder::new()
             .name("narfs-calls".into())
             .spawn(move || own.listen(&runtime))?;
-        Ok(server)
+        self.threads.note_new();
+        Ok(())
     }
 
     /// Adds to the packages that are unpacked whole for a program whose calls cannot be read.
@@ -91,13 +109,11 @@ impl Server {
         let _runtime = runtime.enter();
         loop {
             match self.listener.receive() {
-                Ok(Some(call)) => self.look_at(call),
+                Ok(Some(call)) => self.threads.count(|| self.look_at(call)),
                 Ok(None) if self.has_no_caller_left() => return,
                 Ok(None) => {}
                 Err(error) => {
-                    tracing::error!("cannot follow the job's system calls: {error}");
-                    // They fail once the listener is closed, where they would otherwise wait for ever.
-                    std::process::exit(1);
+                    end_job(format_args!("cannot follow the job's system calls: {error}"))
                 }
             }
         }
@@ -168,7 +184,7 @@ impl Server {
                         }
                     }
                     Some(Reached::Guard(below)) => {
-                        break self.guards.prepare(lookup.thread, &below).await?;
+                        break self.guards.prepare(lookup.thread, &below).await;
                     }
                     _ => break,
                 }
@@ -201,6 +217,12 @@ impl Server {
         (self.options.on_wait)(&path, false);
         outcome?
     }
+}
+
+/// Ends this process. With the listener closed, the job can open and run nothing more.
+fn end_job(cause: impl std::fmt::Display) -> ! {
+    tracing::error!("{cause}");
+    std::process::exit(1)
 }
 
 /// The work goes on even if its caller gives up, since that tends to come back.

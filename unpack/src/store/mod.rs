@@ -27,6 +27,7 @@ use rustix::fs::{AtFlags, Mode};
 
 const OWN_DIR: &str = "var/narfs";
 const NIX_DATABASE: &str = "var/nix/db";
+const UNSIGNED: &str = "unsigned";
 const UNFINISHED: &str = ".unpacking-";
 const LOCK_POLL: Duration = Duration::from_millis(5);
 
@@ -83,15 +84,21 @@ impl PlainStore {
         nix.join(OWN_DIR)
     }
 
+    /// Fails if a `nix` folder may not be opened. Nothing records who signed a path, so a store that
+    /// may have unsigned ones is refused if that matters.
+    pub fn check(nix: &Path, requires_signatures: bool) -> io::Result<()> {
+        Err(io::Error::other(match Occupant::of(nix) {
+            Occupant::Other => "it holds a store that narfs did not make, such as Nix's own",
+            _ if requires_signatures && Self::own_dir(nix).join(UNSIGNED).exists() => {
+                "it has been used with --no-check-sigs; pass that again, or remove the folder"
+            }
+            _ => return Ok(()),
+        }))
+    }
+
     /// Sets the store in a `nix` folder up if it is new, and clears away what a killed process has left.
-    ///
-    /// Nothing records who signed a path, so a store with unsigned ones is refused if that matters.
     pub fn open(nix: &Path, requires_signatures: bool) -> io::Result<Self> {
-        if Occupant::of(nix) == Occupant::Other {
-            return Err(io::Error::other(
-                "it holds a store that narfs did not make, such as Nix's own",
-            ));
-        }
+        Self::check(nix, requires_signatures)?;
         fs::create_dir_all(nix)?;
         let root = File::open(nix)?.into();
         ["var", "narfs", "locks"]
@@ -102,13 +109,8 @@ impl PlainStore {
             nix: nix.into(),
             folder_mode: files::SEARCHABLE,
         };
-        let mark = Self::own_dir(nix).join("unsigned");
         if !requires_signatures {
-            files::open_own(&mark)?;
-        } else if mark.exists() {
-            return Err(io::Error::other(
-                "it has paths that came with --no-check-sigs; pass that again, or remove the folder",
-            ));
+            files::open_own(&Self::own_dir(nix).join(UNSIGNED))?;
         }
         for lock in fs::read_dir(store.locks())?.flatten() {
             // If that fails, the next writer of the path reports it.
