@@ -26,7 +26,7 @@ macro_rules! ask {
 
 macro_rules! start {
     () => {
-        r#"#!/bin/sh
+        r#"
 narfs_fail() { printf 'narfs: cannot run %s: %s\n' "$narfs_name" "$1" >&2; exit "${2:-126}"; }
 narfs_name=${0##*/}
 "#
@@ -36,6 +36,7 @@ narfs_name=${0##*/}
 /// The stand-in in a guard. A shell may remember it for what turns out to be a command of the host,
 /// so then it goes on with the search.
 pub const GUARD_SCRIPT: &str = concat!(
+    "#!/bin/sh",
     start!(),
     "narfs_guard=${0%/*}\n",
     ask!(),
@@ -64,6 +65,8 @@ done
 exec "#
     );
     [
+        // Dash drops variables with names such as `a.b`. With `-p`, bash reads no file and no function.
+        if Path::new("/bin/bash").exists() { &b"#!/bin/bash -p"[..] } else { b"#!/bin/sh" },
         concat!(start!(), "for narfs_guard in ").as_bytes(),
         &words(&mut guards.iter().map(|guard| guard.as_os_str())),
         inside.as_bytes(),

@@ -113,6 +113,12 @@ async fn read_by(profile: &Profile, roots: &[StorePath], cache: &Cache) -> Resul
     if !roots.is_empty() && !closure(roots, cache).await?.iter().any(|path| read.contains(path)) {
         bail!("the job of this profile read nothing of these packages; record it again");
     }
+    if let count @ 1.. = profile.probed().filter(|path| !read.contains(path)).count() {
+        let paths = counted(count as u64, "path");
+        tracing::info!(
+            "leaving out {paths} that the job only looked into; to have those, record with --listings off"
+        );
+    }
     Ok(read.into_iter().collect())
 }
 

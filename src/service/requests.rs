@@ -1,9 +1,10 @@
 //! What `narfs run` asks of the process that serves its store, and the answers.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
@@ -14,6 +15,7 @@ use narfs_fs::RequestHandler;
 use narfs_guard::{Effort, Packages, Part, SearchPaths};
 use narfs_prefetch::{Event, Job};
 use narfs_types::StorePath;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::MountStatus;
@@ -23,6 +25,7 @@ const MAX_BATCH_LEN: usize = 8000;
 const MAX_MESSAGE_CHARS: usize = 1500;
 const MAX_DETAIL_LEN: usize = 200;
 const KEPT_FETCHES: usize = 5;
+const CHECK_LASTS: Duration = Duration::from_secs(60);
 const PARALLEL_CHECKS: usize = 32;
 /// A summary is not worth a long wait for a source that is down.
 const CLOSURE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -56,6 +59,30 @@ pub struct Context {
     /// A store that overlays the mount. Its paths count as there.
     pub host_store: Option<PathBuf>,
     pub build_outputs: Option<PathBuf>,
+    checked: Arc<Mutex<Checked>>,
+}
+
+/// The paths that have passed a check since a moment not long ago. Each shim asks about the same ones.
+struct Checked(Instant, HashSet<StorePath>);
+
+impl Context {
+    pub fn new(cache: &Cache, host_store: Option<PathBuf>, build_outputs: Option<PathBuf>) -> Self {
+        let checked = Arc::new(Mutex::new(Checked(Instant::now(), HashSet::new())));
+        Self {
+            search_paths: SearchPaths::new(cache.clone()).into(),
+            host_store,
+            build_outputs,
+            checked,
+        }
+    }
+
+    fn not_checked_lately(&self, paths: &[StorePath]) -> Vec<StorePath> {
+        let mut checked = self.checked.lock();
+        if checked.0.elapsed() > CHECK_LASTS {
+            *checked = Checked(Instant::now(), HashSet::new());
+        }
+        paths.iter().filter(|path| !checked.1.contains(path)).cloned().collect()
+    }
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -109,8 +136,11 @@ pub(super) async fn answer(
     match request {
         Request::Command(name) => serde_json::to_vec(&job.report(Event::Command(name))),
         Request::Check(paths) => {
-            let paths = not_in(context.host_store, paths).await;
-            let failure = check(job, paths.clone()).await;
+            let paths = not_in(context.host_store.clone(), paths).await;
+            job.report(Event::Reached(paths.clone()));
+            let new = context.not_checked_lately(&paths);
+            let failure = check(job, new.clone()).await;
+            context.checked.lock().1.extend(new.into_iter().filter(|_| failure.is_none()));
             if let Some(recorder) = job.recorder().filter(|_| failure.is_none()).cloned() {
                 // A bundle has to pass the same check offline.
                 blocking(move || paths.iter().for_each(|path| recorder.probe(path))).await;
@@ -174,7 +204,6 @@ async fn not_in(store: Option<PathBuf>, mut paths: Vec<StorePath>) -> Vec<StoreP
 }
 
 async fn check(job: &Job, paths: Vec<StorePath>) -> Option<String> {
-    job.report(Event::Reached(paths.clone()));
     let (cache, paths) = (job.cache(), job.cache().unchecked(paths).await);
     job.report(Event::Search(paths.clone()));
     let check = |path: StorePath| async move { cache.check(&path).await.err() };

@@ -6,7 +6,6 @@ use anyhow::{Context, Result};
 use narfs_cache::{Cache, Recorder};
 use narfs_config::Settings;
 use narfs_fs::{Session, SessionOptions, WorkerLink};
-use narfs_guard::SearchPaths;
 use rustix::process::{getegid, geteuid};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
@@ -76,11 +75,8 @@ fn start(
 ) -> Result<(Session, Cache, Option<OwnedFd>)> {
     let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
     let cache = open::cache(settings, private_dir.map(Into::into))?;
-    let context = requests::Context {
-        search_paths: SearchPaths::new(cache.clone()).into(),
-        host_store: options.overlaid_by.clone(),
-        build_outputs: options.build_outputs.clone(),
-    };
+    let context =
+        requests::Context::new(&cache, options.overlaid_by.clone(), options.build_outputs.clone());
     let (profile, bundle) =
         (job::read_profile(&services.profiles)?, services.profiles.bundle_location(settings)?);
     let job = job::start(&cache, profile, services.names_roots, bundle, &context);

@@ -11,7 +11,7 @@ const NASTY: &str = "$(touch spliced) `touch spliced` '; touch spliced; \" \\' \
 fn set_up(lab: &Lab) -> Option<(User, Listed)> {
     let show = Tree::dir([(
         "bin",
-        Tree::dir([("show", Tree::program("#!/bin/sh\nexec printenv \"$1\"\n"))]),
+        Tree::dir([("show", Tree::program("#!/bin/bash -p\nexec printenv \"$1\"\n"))]),
     )]);
     Listed::holding(lab, &[package_of("sed"), show]).map(|listed| (User::logged_in(lab), listed))
 }
@@ -34,6 +34,9 @@ fn outside_a_run_path_has_shims_that_never_fall_through(lab: Lab) {
     user.sh(". ./variables; sed --version").fails(126, &["cannot run sed", "400"]);
     listed.server.repair();
     assert_eq!(user.sh(". ./variables; cd /; sed -- --help; expr 1 + 1").ok(), "sed\n2\n");
+    user.sh(&format!("narfs env {listed} {} >other", listed.paths[1])).ok();
+    let odd = "f() { echo function; }; export -f f; env a.b-c=odd BASH_ENV=/etc/passwd show a.b-c; show BASH_FUNC_f%%";
+    assert_mentions(&user.sh(&format!(". ./other; {odd}")).ok(), &["odd\n() {", "echo function"]);
     // An editor or cron has the folder, and none of the variables.
     assert_eq!(user.sh(". ./variables; env -i HOME=$HOME XDG_CACHE_HOME=$XDG_CACHE_HOME NARFS_CONFIG=/dev/null NIX_CONF_DIR=$NIX_CONF_DIR $NARFS_ENV/sed").ok(), "sed\n");
     lab.run("mv bin/narfs bin/gone").ok();
@@ -99,7 +102,7 @@ fn each_shell_reads_back_exactly_what_a_variable_holds(lab: Lab) {
         ("zsh", &posix),
         ("fish", &format!("{env} --shell fish | source")),
     ] {
-        lab.write("job", format!("{load}\nprintenv NASTY\nshow NASTY\nenv NASTY=mine show NASTY\nenv -u NARFS_ENV NASTY=mine show NASTY\nshow SSL_CERT_FILE"));
+        lab.write("job", format!("{load}\nprintenv NASTY\nshow NASTY\nenv NASTY=mine show NASTY\nenv -u NARFS_ENV NASTY=mine show NASTY\nenv SSL_CERT_FILE=/etc/ssl/certs/ca-certificates.crt show SSL_CERT_FILE"));
         let outcome = user.sh(&format!("{} job", need!(program(shell))));
         assert_eq!(
             outcome.ok(),

@@ -57,6 +57,7 @@ fn in_a_chroot_a_run_unpacks_and_the_doctor_says_so() {
         &lab.sh(&format!("chroot root /narfs doctor {listed}")).ok(),
         &["backend: unpack"],
     );
+    lab.sh(&format!("umount -l root/proc; chroot root /{run} -- tool0")).fails(1, &["needs /proc"]);
 }
 
 #[test]

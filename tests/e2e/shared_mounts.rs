@@ -72,6 +72,7 @@ fn only_the_same_program_settings_and_credentials_share() {
         format!("NIX_CONFIG='netrc-file = {}' {run}", lab.path("netrc")),
         format!("echo >>netrc; NIX_CONFIG='netrc-file = {}' {run}", lab.path("netrc")),
         format!("no_proxy=example.org {run}"),
+        format!("ulimit -t 1000; {run}"),
         run.replacen("narfs", "./other", 1),
         format!("XDG_RUNTIME_DIR=/ {run}"),
     ] {

@@ -69,8 +69,11 @@ fn it_never_writes_into_another_store() {
 #[test]
 fn with_namespaces_and_no_fuse_a_user_gets_a_read_only_store_in_the_cache_folder() {
     let lab = need!(Lab::as_root());
-    let (listed, user) = (need!(Listed::tools(&lab, 1)), User::of(&lab));
+    let (listed, user) = (need!(Listed::tools(&lab, 2)), User::of(&lab));
     lab.run("chmod 600 dev/fuse").ok();
+    let (cached, run) = (&listed.paths[1], format!("narfs run {listed} --"));
+    user.sh(&format!("narfs prefetch {listed} {cached}; {run} {cached}/bin/tool1")).ok();
+    assert!(lab.is_cached(cached));
     let outcome = user.sh(&format!(
         "narfs run {listed} --path {} -- sh -c 'tool0; mkdir /nix/store/new'",
         listed.paths[0]
@@ -193,6 +196,8 @@ fn static_programs_are_followed_and_those_that_cannot_be_get_the_packages_whole(
     let outcome = lab.sh(&format!("{run} ./probe {first}/share closed"));
     assert_eq!((outcome.ok().as_str(), listed.nars_sent()), ("0 1\n", 3));
     assert_mentions(&outcome.stderr, &["probe", "forbids reading its memory", "packages whole"]);
+    let offline = run.replace("narfs run", "narfs run --offline");
+    assert_eq!(lab.sh(&format!("{offline} ./probe {second}/share closed")).ok(), "0 1\n");
 }
 
 #[cfg(target_arch = "x86_64")]

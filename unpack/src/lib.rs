@@ -9,6 +9,6 @@ mod calls;
 mod server;
 mod store;
 
-pub use calls::filter;
+pub use calls::{check_machine, filter};
 pub use server::{CONTROL_FILE, Server, ServerOptions};
 pub use store::{Occupant, PlainStore, UnpackError};

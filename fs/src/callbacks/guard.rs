@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fuser::{Errno, FileAttr, Generation, ReplyEntry};
 use narfs_cache::internal::blocking;
-use narfs_guard::{ANSWERS_DIR, Found, SearchPath, SearchPathId};
+use narfs_guard::{ANSWERS_DIR, Found, GUARD_DIR, SearchPath, SearchPathId};
 
 use super::clients::Call;
 use super::search_path::search_path_of;
@@ -60,7 +60,10 @@ async fn search(call: &Call, id: SearchPathId, name: &OsStr) -> Found {
 async fn search_path(call: &Call, id: SearchPathId) -> Option<SearchPath> {
     let (search_paths, caller) = (call.tree.guards.search_paths.clone(), call.caller);
     blocking(move || match id {
-        OF_THE_CALLER => Some(SearchPath::new(search_path_of(caller))),
+        OF_THE_CALLER => {
+            let folders = search_path_of(caller).into_iter();
+            Some(SearchPath::new(folders.take_while(|folder| !folder.ends_with(GUARD_DIR))))
+        }
         id => search_paths.get(id),
     })
     .await

@@ -16,7 +16,7 @@ use narfs_guard::{Effort, Packages, StandIns, quoted};
 use narfs_types::STORE_DIR;
 
 use super::run::{self, Launch};
-use super::stand_in::MARK;
+use super::stand_in::{MARK, NEED_THEIR_FILE};
 use crate::exit::Usage;
 use crate::flags::{PackageFlags, RunStoreFlags};
 use crate::open::{self, PrivateDir};
@@ -25,19 +25,6 @@ use crate::service::StoreLink;
 use syntax::Syntax;
 
 const PARALLEL_LISTINGS: usize = 32;
-/// If these name a file that is not there, the host's own programs fail.
-const NEED_THEIR_FILE: [&str; 10] = [
-    "CURL_CA_BUNDLE",
-    "GIT_SSL_CAINFO",
-    "LD_PRELOAD",
-    "LOCALE_ARCHIVE",
-    "NIX_SSL_CERT_FILE",
-    "NODE_EXTRA_CA_CERTS",
-    "PYTHONHOME",
-    "REQUESTS_CA_BUNDLE",
-    "SSL_CERT_FILE",
-    "TZDIR",
-];
 
 #[derive(Debug, clap::Args)]
 #[group(id = "env-command")]

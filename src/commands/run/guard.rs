@@ -72,7 +72,8 @@ impl Guard {
 
     /// Both folders, as a piece of PATH.
     pub fn with_stand_ins(&self, launch: &Launch, store: &Store, settings: &Settings) -> OsString {
-        // A run's own mount lasts as long as the run, but any other may go at any time.
+        // Waiting for listings slows a cold start. It is worth that for a mount which may go at any
+        // time, and not for those of runs, which only SIGKILL ends before their jobs.
         let effort = if launch.mount.is_some() { Effort::Listing } else { Effort::AtHand };
         let make = || {
             let stand_ins = launch.stand_ins(settings)?;

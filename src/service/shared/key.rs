@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use narfs_config::Settings;
 use narfs_types::{Hash, HashAlgo};
+use rustix::process::{Resource, getrlimit};
 
 /// Each of these starts the names of variables that change how sources are reached. It counts only
 /// if the settings mention the word beside it, since some differ from one terminal to the next.
@@ -63,10 +64,23 @@ impl Key {
         let namespace =
             |name| std::fs::metadata(format!("/proc/self/ns/{name}")).map(|it| it.ino()).ok();
         let groups = (rustix::process::getegid(), rustix::process::getgroups()?);
-        let whole =
-            digest((&settings, NAMESPACES.map(namespace), groups, narfs_sandbox::host_store()));
+        let limits = [Resource::As, Resource::Cpu, Resource::Data, Resource::Fsize].map(getrlimit);
+        let whole = digest((
+            &settings,
+            NAMESPACES.map(namespace),
+            groups,
+            limits,
+            service(),
+            narfs_sandbox::host_store(),
+        ));
         Ok(Self { settings, whole })
     }
+}
+
+/// The systemd service that this process belongs to. Its end kills every process that it has started.
+fn service() -> Option<String> {
+    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    groups.lines().find(|group| group.ends_with(".service") && group.contains("::")).map(Into::into)
 }
 
 /// All that a supervisor gets of its first caller's variables.

@@ -45,6 +45,7 @@ pub unsafe fn start(
     services: &Services,
     streams: (OwnedFd, Option<OwnedFd>),
 ) -> Result<StoreLink> {
+    narfs_unpack::check_machine()?;
     let (held, (to_server, to_front)) = (Held::all()?, Channel::pair()?);
     // SAFETY: the caller guarantees that there is one thread.
     if unsafe { narfs_sys::fork() }?.is_some() {

@@ -1,5 +1,6 @@
 //! The process that answers a job's stopped calls and its requests.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::Path;
@@ -10,7 +11,6 @@ use anyhow::{Context, Result};
 use narfs_cache::{Cache, Recorder};
 use narfs_config::Settings;
 use narfs_fs::{Channel, WaitObserver};
-use narfs_guard::SearchPaths;
 use narfs_prefetch::Job;
 use narfs_unpack::{Server, ServerOptions};
 use rustix::io::Errno;
@@ -78,12 +78,7 @@ fn start(
 ) -> Result<Requests> {
     let listener = to_job.receive()?.1.pop().context("the job has sent no listener")?;
     let store = super::open_store(nix, settings)?;
-    let search_paths = Arc::new(SearchPaths::new(cache.clone()));
-    let context = requests::Context {
-        search_paths: search_paths.clone(),
-        host_store: Some(store.dir()),
-        build_outputs: None,
-    };
+    let context = requests::Context::new(cache, Some(store.dir()), None);
     let job = job::start(
         cache,
         job::read_profile(&services.profiles)?,
@@ -98,12 +93,20 @@ fn start(
     let ((waits, showing), (new_link, mut links)) =
         (wait_display::new(terminal, cache.clone()), tokio::sync::mpsc::unbounded_channel());
     let observer = waits.clone();
+    // A folder that the user has chosen may be the one that is kept between jobs. In the user's own
+    // folder, what was there before may be needed offline by a mount.
+    let is_chosen = !settings.has_default_cache_dir();
+    let cached = if is_chosen || nix == Path::new(super::NIX) {
+        Vec::new()
+    } else {
+        cache.entry_versions()?
+    };
+    let cached = HashSet::<_>::from_iter(cached.into_iter().map(|(hash, _)| hash));
     let options = ServerOptions {
         store: store.into(),
         job: job.clone(),
-        search_paths,
-        // A folder that the user has chosen may be the one that is kept between jobs.
-        drops_entries: settings.has_default_cache_dir(),
+        search_paths: context.search_paths.clone(),
+        keeps_entry: Arc::new(move |path| is_chosen || cached.contains(&path.hash())),
         control: Box::new(move || {
             let (ours, theirs) = Channel::pair()?;
             new_link.send(ours).map(|()| theirs.into()).map_err(std::io::Error::other)

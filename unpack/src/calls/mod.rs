@@ -29,10 +29,22 @@ const READ_LEN: usize = 256;
 /// Puts this single-threaded process and its descendants under the filter. Until a
 /// [`Server`](crate::Server) has the listener, any call that takes a path waits.
 pub fn filter() -> io::Result<Listener> {
-    if !cfg!(any(target_arch = "x86_64", target_arch = "aarch64")) {
-        return Err(io::Error::other("it knows the system calls of x86-64 and AArch64 only"));
-    }
-    seccomp::install(&program())
+    check_machine().and_then(|()| seccomp::install(&program()))
+}
+
+/// Fails if the calls of a job could not be understood here.
+pub fn check_machine() -> io::Result<()> {
+    let has_own_proc =
+        std::fs::read_link("/proc/self").ok() == Some(std::process::id().to_string().into());
+    Err(io::Error::other(match () {
+        () if !cfg!(any(target_arch = "x86_64", target_arch = "aarch64")) => {
+            "the unpack backend knows the system calls of x86-64 and AArch64 only"
+        }
+        () if !has_own_proc => {
+            "the unpack backend needs /proc, which is not mounted, or is that of another pid namespace"
+        }
+        () => return Ok(()),
+    }))
 }
 
 fn program() -> Vec<sock_filter> {

@@ -33,6 +33,7 @@ const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// The keyboard's signals end a wait even if they have handlers, as with a mount.
 const INTERRUPTING: [Signal; 3] = [Signal::KILL, Signal::INT, Signal::QUIT];
 
+type KeepsEntry = Arc<dyn Fn(&StorePath) -> bool + Send + Sync>;
 type WaitObserver = Box<dyn Fn(&StorePath, bool) + Send + Sync>;
 
 /// What a [`Server`] works with.
@@ -43,8 +44,8 @@ pub struct ServerOptions {
     pub job: Job,
     /// The lists of packages that the job's guards stand for.
     pub search_paths: Arc<SearchPaths>,
-    /// Whether the cache folder is to drop each path that has been unpacked.
-    pub drops_entries: bool,
+    /// Says whether the cache folder is to keep a path that has been unpacked.
+    pub keeps_entry: KeepsEntry,
     /// Makes a descriptor by which a process of the job can talk to the server's owner.
     pub control: Box<dyn Fn() -> io::Result<OwnedFd> + Send + Sync>,
     /// Is told when a program begins to wait for a path, with `true`, and when it is about to go on.

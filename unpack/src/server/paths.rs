@@ -13,13 +13,13 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use tokio::task::JoinSet;
 
-use super::ServerOptions;
+use super::{KeepsEntry, ServerOptions};
 use crate::{PlainStore, UnpackError};
 
 pub struct Paths {
     store: Arc<PlainStore>,
     job: Job,
-    drops_entries: bool,
+    keeps_entry: KeepsEntry,
     /// The unverified trees that have called a name absent. The NAR has to bear each out.
     shown: Mutex<HashMap<StorePath, TreeDigest>>,
     packages: Mutex<HashSet<StorePath>>,
@@ -30,9 +30,9 @@ pub struct Paths {
 impl Paths {
     pub fn new(options: &ServerOptions) -> Self {
         let (shown, packages, has_all_packages, unpacking_all) = Default::default();
-        let (store, job, drops_entries) =
-            (options.store.clone(), options.job.clone(), options.drops_entries);
-        Self { store, job, drops_entries, shown, packages, has_all_packages, unpacking_all }
+        let (store, job, keeps_entry) =
+            (options.store.clone(), options.job.clone(), options.keeps_entry.clone());
+        Self { store, job, keeps_entry, shown, packages, has_all_packages, unpacking_all }
     }
 
     /// Whether a tree in the cache folder says that the names lead nowhere. Never waits for a source.
@@ -86,7 +86,7 @@ impl Paths {
         path: &StorePath,
         fetch: impl Future<Output = Result<Option<Arc<Entry>>, FetchError>>,
     ) -> Result<(), UnpackError> {
-        if self.store.unpack(self.job.cache(), path, fetch).await? && self.drops_entries {
+        if self.store.unpack(self.job.cache(), path, fetch).await? && !(self.keeps_entry)(path) {
             self.job.cache().discard(path).await;
         }
         Ok(())
@@ -101,6 +101,8 @@ impl Paths {
                 return Err(cache.report_false_tree(path, &shown));
             }
         }
+        // Without this note, the sources are asked again.
+        let _ = self.store.note_references(entry.info());
         self.record(|recorder| recorder.touch(path, 0..entry.info().nar_size));
         Ok(entry)
     }
@@ -125,25 +127,33 @@ impl Paths {
         tracing::warn!(
             "{why}, so narfs cannot tell which files it opens; it gets the job's packages whole, and no other store path"
         );
-        let (cache, packages) = (self.job.cache(), Vec::from_iter(self.packages.lock().clone()));
-        let closure = cache.closure(&packages).await.map_err(|error| errno_for(error.into()))?;
-        let (mut missing, mut under_way) =
-            (closure.into_iter().map(|info| info.path), JoinSet::new());
+        let packages = self.packages.lock().clone();
+        let (mut seen, mut pending, mut under_way) =
+            (packages.clone(), Vec::from_iter(packages.clone()), JoinSet::new());
         loop {
-            for path in
-                missing.by_ref().take(cache.useful_parallelism().saturating_sub(under_way.len()))
+            while under_way.len() < self.job.cache().useful_parallelism()
+                && let Some(path) = pending.pop()
             {
-                let own = self.clone();
-                under_way.spawn(async move {
-                    own.unpack(&path, async { own.confirmed_entry(&path).await.map(Some) }).await
-                });
+                under_way.spawn(self.clone().unpack_for_references(path));
             }
             let Some(outcome) = under_way.join_next().await else { break };
-            outcome.map_err(|_| Errno::IO)?.map_err(errno_for)?;
+            let references = outcome.map_err(|_| Errno::IO)?.map_err(errno_for)?;
+            pending.extend(references.into_iter().filter(|path| seen.insert(path.clone())));
         }
         self.has_all_packages
             .store(self.packages.lock().len() == packages.len(), Ordering::Relaxed);
         Ok(())
+    }
+
+    async fn unpack_for_references(
+        self: Arc<Self>,
+        path: StorePath,
+    ) -> Result<Vec<StorePath>, UnpackError> {
+        self.unpack(&path, async { self.confirmed_entry(&path).await.map(Some) }).await?;
+        match self.store.references_of(&path) {
+            Some(references) => Ok(references),
+            None => Ok(self.job.cache().info(&path).await?.references.into_iter().collect()),
+        }
     }
 
     fn record(&self, note: impl FnOnce(&Recorder)) {

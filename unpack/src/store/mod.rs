@@ -5,6 +5,7 @@
 //! nix/store/.unpacking-HASH     one that is being written
 //! nix/var/narfs/                marks the store as narfs's own
 //! nix/var/narfs/locks/HASH      is locked by whoever writes that path
+//! nix/var/narfs/references/HASH  what a path that a run has unpacked refers to
 //! nix/var/narfs/complete        the paths that `narfs unpack` has written with all they refer to
 //! nix/var/narfs/unsigned        is there once a path may have come with no signature
 //! ```
@@ -22,7 +23,7 @@ use std::time::Duration;
 
 use narfs_cache::internal::blocking;
 use narfs_cache::{Cache, Entry, FetchError};
-use narfs_types::StorePath;
+use narfs_types::{PathInfo, StorePath};
 use rustix::fs::{AtFlags, Mode};
 
 const OWN_DIR: &str = "var/narfs";
@@ -176,6 +177,27 @@ impl PlainStore {
             )?)
         };
         blocking(write).await.map(|()| true).map_err(failed)
+    }
+
+    /// Notes what a path refers to. To be called before it is written.
+    pub(crate) fn note_references(&self, info: &PathInfo) -> io::Result<()> {
+        let dir = Self::own_dir(&self.nix).join("references");
+        fs::create_dir_all(&dir)?;
+        let names = String::from_iter(info.other_references().map(|path| path.base_name() + "\n"));
+        fs::write(dir.join(info.path.hash().to_string()), names + "end")
+    }
+
+    /// Those of a path's references that may be missing, if it is there and they are known.
+    pub(crate) fn references_of(&self, path: &StorePath) -> Option<Vec<StorePath>> {
+        let file = Self::own_dir(&self.nix).join("references").join(path.hash().to_string());
+        match self.has(path).then(|| fs::read_to_string(file))? {
+            Ok(text) => text
+                .strip_suffix("end")?
+                .lines()
+                .map(|name| StorePath::from_base_name(name).ok())
+                .collect(),
+            Err(_) => complete_paths(&self.nix).contains(&path.base_name()).then(Vec::new),
+        }
     }
 
     /// Notes that these paths are there with all that they refer to.
