@@ -52,7 +52,9 @@ class Builder:
     def build(self, name: str, file: Path, context: Path, *flags: str) -> str:
         tag = f"localhost/{name}"
         # Docker's daemon has no bridge here, and a cgroup of its own already.
-        confinement = ["--network", "none"] if self.program == "docker" else self.engine.confinement()
+        confinement = (
+            ["--network", "none"] if self.program == "docker" else self.engine.confinement()
+        )
         command = [self.program, "build", *confinement, *flags, "--tag", tag, "--file", file]
         self.testbed.run(*command, context)
         return tag
