@@ -53,7 +53,9 @@ def cold(testbed: Testbed, link: Link) -> Iterator[Row]:
         ratios.append(ours / fuse)
         yield time_ratio(f"{link.name}, cold: {name}; FUSE", ours, fuse)
     yield Row("the four, geometric mean", geometric_mean(ratios), "× the time", at_most(1.25))
-    yield size_ratio("downloaded for the four; FUSE", *carried.values(), at_most(1.2))
+    yield size_ratio(
+        "downloaded for the four; FUSE", carried["unpack"], carried["fuse"], at_most(1.2)
+    )
 
 
 def warm(testbed: Testbed, flags: list[str]) -> Iterator[Row]:
