@@ -40,14 +40,18 @@ impl Caller {
         work: impl Future<Output = Result<T, Errno>>,
         signals: &'static [Signal],
     ) -> Result<T, Errno> {
-        let mut work = std::pin::pin!(work);
+        let (mut work, mut is_first) = (std::pin::pin!(work), true);
         loop {
             if let Ok(result) = tokio::time::timeout(CHECK_INTERVAL, &mut work).await {
                 return result;
             }
-            if let Ok(Some(errno)) =
-                tokio::task::spawn_blocking(move || self.objection(signals)).await
-            {
+            // Reading a whole lineage ten times a second would keep the worker busy, and it does not change.
+            let checks_lineage = std::mem::take(&mut is_first);
+            let objection = move || match ThreadStatus::of(self.0).has_pending(signals) {
+                true => Some(Errno::EINTR),
+                false => (checks_lineage && self.is_ours()).then_some(Errno::EACCES),
+            };
+            if let Ok(Some(errno)) = tokio::task::spawn_blocking(objection).await {
                 return Err(errno);
             }
         }
@@ -58,16 +62,9 @@ impl Caller {
         ThreadStatus::of(self.0).program()
     }
 
-    /// Why it must wait no longer. Blocks.
-    fn objection(self, signals: &[Signal]) -> Option<Errno> {
-        // A program that this process has started, such as ssh, would be waiting for itself.
-        let is_ours = || {
-            WorkerLink::is_of_this_process()
-                && ThreadStatus::lineage(self.0).any(|it| it == std::process::id())
-        };
-        match ThreadStatus::of(self.0).has_pending(signals) {
-            true => Some(Errno::EINTR),
-            false => is_ours().then_some(Errno::EACCES),
-        }
+    /// A program that this process has started, such as ssh, would be waiting for itself. Blocks.
+    fn is_ours(self) -> bool {
+        WorkerLink::is_of_this_process()
+            && ThreadStatus::lineage(self.0).any(|it| it == std::process::id())
     }
 }
