@@ -72,6 +72,9 @@ pub enum Command {
     /// Run a command for one of the scripts that `narfs env` puts on PATH
     #[command(hide = true)]
     StandIn(stand_in::Args),
+    /// Run Nix for a flake
+    #[command(hide = true, name = crate::packages::flakes::COMMAND)]
+    RunNix(run_nix::Args),
     /// Serve the mount that runs share
     #[command(hide = true, name = shared::COMMAND)]
     SharedMount,
@@ -87,6 +90,7 @@ impl Command {
             Self::X(args) => x::run(args),
             Self::Env(args) => env::run(args),
             Self::StandIn(args) => stand_in::run(args),
+            Self::RunNix(args) => run_nix::run(args),
             Self::SharedMount => shared::serve(),
             Self::Search(args) => search::run(&args),
             Self::Lock(args) => lock::run(&args),

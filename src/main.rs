@@ -7,6 +7,7 @@ mod flags;
 mod logging;
 mod open;
 mod output;
+mod packages;
 mod process;
 mod service;
 mod stand_for;

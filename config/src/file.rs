@@ -18,6 +18,7 @@ pub struct ConfigFile {
     pub trusted_public_keys: Option<Vec<PublicKey>>,
     pub require_sigs: Option<bool>,
     pub package_index: Option<String>,
+    pub version_index: Option<String>,
     pub offline: Option<bool>,
     pub listings: Option<narfs_cache::Listings>,
     pub prefetch: Option<narfs_cache::Prefetch>,

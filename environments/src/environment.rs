@@ -4,6 +4,9 @@ use std::path::PathBuf;
 use narfs_types::StorePath;
 use serde::{Deserialize, Serialize};
 
+use crate::Hook;
+use crate::completion::Pending;
+
 /// The store paths, variables and hook that a command runs with.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -18,18 +21,27 @@ pub struct Environment {
     pub(crate) commands: BTreeMap<PathBuf, Vec<String>>,
     pub(crate) hooks: Vec<Hook>,
     pub(crate) left_out: Vec<String>,
-}
-
-/// Bash code that a file wants run before the command, in the same process.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Hook {
-    /// The code.
-    pub code: String,
-    /// The functions that it may call, each with its name and body.
-    pub functions: BTreeMap<String, String>,
-    /// Whether its output goes to stderr, as the file's own tool has it.
-    pub prints_to_stderr: bool,
+    /// The folders to put on PATH after the caller's.
+    pub(crate) last_dirs: Vec<PathBuf>,
+    /// The folders to put at the start of variables such as CPATH.
+    pub(crate) search_paths: BTreeMap<String, Vec<PathBuf>>,
+    /// These have no code, and only give an interactive bash its functions and variables.
+    #[serde(skip)]
+    pub(crate) hooks_of_a_shell: Vec<Hook>,
+    /// If each command gets a fresh build folder, the files in it: a variable, a name and a text.
+    #[serde(skip)]
+    pub(crate) build_files: Option<Vec<(String, String, String)>>,
+    /// The folders that its hooks expect.
+    #[serde(skip)]
+    pub(crate) folders: Vec<PathBuf>,
+    /// The store paths in its variables and hooks, of which some may not exist.
+    #[serde(skip)]
+    pub(crate) mentioned: Vec<StorePath>,
+    /// What the user or the file calls each package.
+    #[serde(skip)]
+    pub(crate) labels: BTreeMap<StorePath, String>,
+    #[serde(skip)]
+    pub(crate) pending: Pending,
 }
 
 impl Environment {
@@ -49,6 +61,24 @@ impl Environment {
         self.add_programs(path);
     }
 
+    /// Adds a package, with the variables that its set-up hook in nixpkgs is known to set.
+    pub(crate) fn add_named(&mut self, path: StorePath) {
+        if path.name_without_version() == ("nss-cacert", "") {
+            let file = format!("{path}/etc/ssl/certs/ca-bundle.crt");
+            self.variables
+                .extend(["NIX_SSL_CERT_FILE", "SSL_CERT_FILE"].map(|it| (it.into(), file.clone())));
+        }
+        self.add_package(path);
+    }
+
+    pub(crate) fn add_search_paths(&mut self, search_paths: BTreeMap<String, Vec<PathBuf>>) {
+        for (name, mut dirs) in search_paths {
+            let earlier = self.search_paths.entry(name).or_default();
+            dirs.retain(|dir| !earlier.contains(dir));
+            earlier.append(&mut dirs);
+        }
+    }
+
     /// Notes the commands that a package is said to have.
     pub fn add_commands(&mut self, path: &StorePath, commands: Vec<String>) {
         if !commands.is_empty() {
@@ -66,6 +96,14 @@ impl Environment {
         self.left_out.append(&mut other.left_out);
         self.commands.append(&mut other.commands);
         self.hooks.append(&mut other.hooks);
+        self.last_dirs.append(&mut other.last_dirs);
+        self.add_search_paths(other.search_paths);
+        self.hooks_of_a_shell.append(&mut other.hooks_of_a_shell);
+        self.build_files = other.build_files.or(self.build_files.take());
+        self.folders.append(&mut other.folders);
+        self.mentioned.append(&mut other.mentioned);
+        self.labels.append(&mut other.labels);
+        self.pending.append(other.pending);
     }
 
     /// The store paths that it needs, in order.
@@ -101,6 +139,51 @@ impl Environment {
     /// What its file asks for and narfs cannot give, each with the reason.
     pub fn left_out(&self) -> &[String] {
         &self.left_out
+    }
+
+    /// The hooks for a command, or for an interactive bash.
+    #[doc(hidden)]
+    pub fn hooks_for(&self, is_interactive: bool) -> Vec<&Hook> {
+        self.hooks_of_a_shell.iter().filter(|_| is_interactive).chain(&self.hooks).collect()
+    }
+
+    /// Leaves its hooks out, and says why.
+    #[doc(hidden)]
+    pub fn drop_hooks(&mut self, reason: &str) {
+        if !self.hooks.is_empty() {
+            self.leave_out("the hook", reason);
+        }
+        self.hooks.clear();
+        self.hooks_of_a_shell.clear();
+    }
+
+    /// If a command is to get a fresh NIX_BUILD_TOP, the files in it: a variable, a name and a text.
+    #[doc(hidden)]
+    pub fn build_files(&self) -> Option<&[(String, String, String)]> {
+        self.build_files.as_deref()
+    }
+
+    /// The folders that must exist before its hooks run.
+    #[doc(hidden)]
+    pub fn folders(&self) -> &[PathBuf] {
+        &self.folders
+    }
+
+    /// Makes a package of every store path that it names in any way. Those that are only mentioned
+    /// are optional.
+    #[doc(hidden)]
+    pub fn widen_to_all_paths(&mut self) {
+        let dirs = self
+            .search_paths
+            .values()
+            .flatten()
+            .filter_map(|dir| StorePath::holding(dir.to_str()?));
+        for path in Vec::from_iter(dirs.chain(self.mentioned.drain(..))) {
+            if !self.packages.contains(&path) {
+                self.pending.optional.push(path.clone());
+                self.packages.push(path);
+            }
+        }
     }
 
     pub(crate) fn leave_out(&mut self, what: &str, reason: &str) {

@@ -11,15 +11,27 @@
 //! # Ok::<(), narfs_environments::EnvironmentError>(())
 //! ```
 
+mod completion;
 mod environment;
 mod files;
+mod hook;
+mod labels;
 mod packages;
 mod variables;
 
-pub use environment::{Environment, Hook};
+pub use environment::Environment;
 pub use files::{EnvironmentError, Lock};
+pub use hook::Hook;
 pub use packages::{IndexError, IndexLocation, NameError, Package, PackageIndex};
 pub use variables::TooLong;
+
+/// What narfs's own command needs. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::completion::{Completion, Contents, Pending, Presence};
+    pub use crate::files::{Change, Context, Lookups};
+    pub use crate::packages::{Indexes, Release, Resolved, VersionFile, VersionTable, resolve};
+}
 
 /// The systems that narfs runs on, by the names that Nix gives them.
 pub const SYSTEMS: [&str; 2] = ["x86_64-linux", "aarch64-linux"];

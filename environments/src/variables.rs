@@ -71,6 +71,21 @@ impl Environment {
             // An empty entry stands for the system's own man pages.
             prepend("MANPATH", self.data_dirs.iter().map(|dir| dir.join("man")).collect(), "");
         }
+        let joined = |parts: Vec<&OsStr>| parts.join(OsStr::new(":"));
+        for (name, dirs) in &self.search_paths {
+            // An empty entry would stand for the working folder.
+            let rest = all.get(OsStr::new(name)).filter(|rest| !rest.is_empty());
+            let parts = dirs.iter().map(|dir| dir.as_os_str()).chain(rest.map(OsString::as_os_str));
+            all.insert(name.into(), joined(parts.collect()));
+        }
+        if let Some(path) = all.get_mut(OsStr::new("PATH")).filter(|_| !self.last_dirs.is_empty()) {
+            *path = joined(
+                [&**path]
+                    .into_iter()
+                    .chain(self.last_dirs.iter().map(|it| it.as_os_str()))
+                    .collect(),
+            );
+        }
         all
     }
 
@@ -112,6 +127,7 @@ impl Environment {
                 let new = std::env::split_paths(value).filter(|dir| !old.contains(dir));
                 self.program_dirs.splice(..0, new.flat_map(std::path::absolute));
             } else if !OF_DATA_DIRS.contains(&name) {
+                self.search_paths.remove(name);
                 self.variables.insert(name.into(), value.into());
             }
         }
@@ -120,12 +136,19 @@ impl Environment {
     /// Leaves alone those of its variables that the caller has, and may have changed on purpose.
     pub fn keep_values_of(&mut self, caller: &Variables) {
         self.variables.retain(|name, _| !caller.contains_key(OsStr::new(name)));
+        self.search_paths.retain(|name, _| !caller.contains_key(OsStr::new(name)));
     }
 
     /// The names of all variables that it sets.
     pub fn variable_names(&self) -> impl Iterator<Item = &str> {
         let of_data = OF_DATA_DIRS.into_iter().filter(|_| !self.data_dirs.is_empty());
-        self.variables.keys().map(String::as_str).chain(["PATH"]).chain(of_data)
+        self.variables.keys().map(String::as_str).chain(of_data).chain(self.list_names())
+    }
+
+    /// The names of the variables that it adds folders to, apart from those for man pages and completions.
+    #[doc(hidden)]
+    pub fn list_names(&self) -> impl Iterator<Item = &str> {
+        self.search_paths.keys().map(String::as_str).chain(["PATH"])
     }
 }
 

@@ -118,6 +118,11 @@ impl Packages {
         }
     }
 
+    /// The tree of a path that no layer has.
+    pub async fn tree(&self, path: &StorePath, effort: Effort) -> Result<View, String> {
+        self.view(path, Purpose::List(effort)).await
+    }
+
     /// The node that an absolute name leads to. It is no link.
     async fn resolve(&self, file: &Path, purpose: Purpose) -> Result<Node, String> {
         let reversed = |file: &Path| {

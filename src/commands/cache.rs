@@ -44,7 +44,7 @@ pub enum Command {
 #[derive(Debug, clap::Args)]
 pub struct Roots {
     /// The store paths whose closures to pin or unpin
-    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["packages", "env"])]
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["packages", "flake", "env"])]
     paths: Vec<StorePath>,
     #[command(flatten)]
     packages: PackageFlags,

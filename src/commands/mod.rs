@@ -16,6 +16,7 @@ pub mod prefetch;
 mod progress;
 pub mod publish;
 pub mod run;
+pub mod run_nix;
 pub mod search;
 pub mod serve;
 pub mod shell;

@@ -16,7 +16,7 @@ use crate::process::block_on;
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The store paths to fetch
-    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["profile", "packages", "env"])]
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["profile", "packages", "flake", "env"])]
     paths: Vec<StorePath>,
     #[command(flatten)]
     packages: PackageFlags,

@@ -1,4 +1,5 @@
 use std::ffi::{OsStr, OsString};
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -12,7 +13,7 @@ const ZSH_STARTER: &str = r#"export FPATH=$1:$FPATH; exec "$0""#;
 #[derive(Debug, clap::Args)]
 #[group(id = "shell")]
 pub struct Args {
-    /// The packages, each by its attribute or one of its commands [default: those of the nearest narfs.lock]
+    /// The packages, as for -p [default: those of the nearest narfs.lock]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
     /// A command to run in place of the shell
@@ -35,13 +36,17 @@ pub fn run(mut args: Args) -> Result<()> {
         }
     }
     let file = packages.files().map(|file| file.display().to_string());
-    let names = Vec::from_iter(packages.packages.iter().cloned().chain(file));
+    let names = Vec::from_iter(packages.names().chain(file));
     let mark = if names.is_empty() { "narfs".into() } else { names.join(" ") };
     let shell = std::env::var_os("SHELL").filter(|it| !it.is_empty()).unwrap_or("/bin/sh".into());
     run::start(&args.flags, |environment, _| {
+        let is_bash = args.command.is_empty() && Path::new(&shell).ends_with("bash");
+        let is_typed_at = std::io::stdin().is_terminal() && std::io::stderr().is_terminal();
         let words =
             if args.command.is_empty() { command_line(&shell, environment) } else { args.command };
-        Ok(Job::new(words).with_variable("NARFS_SHELL", mark).with_variable("SHELL", &shell))
+        let job = Job::new(words)
+            .of_interactive_bash(is_bash && is_typed_at && Path::new("/dev/fd").is_dir());
+        Ok(job.with_variable("NARFS_SHELL", mark).with_variable("SHELL", &shell))
     })
 }
 

@@ -22,7 +22,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     to: PathBuf,
     /// The store paths to write
-    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["profile", "packages", "env"])]
+    #[arg(value_name = "STOREPATH", value_parser = parse_store_path, required_unless_present_any = ["profile", "packages", "flake", "env"])]
     paths: Vec<StorePath>,
     #[command(flatten)]
     packages: PackageFlags,

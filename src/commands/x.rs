@@ -14,7 +14,7 @@ const MAX_SHOWN: usize = 12;
 pub struct Args {
     #[command(flatten)]
     flags: run::Flags,
-    /// The package, by its attribute or one of its commands, and then the command's arguments
+    /// The package, as for -p, and then the command's arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "NAME", help_heading = None)]
     words: Vec<OsString>,
 }
@@ -34,10 +34,10 @@ fn command_of(name: &str, environment: &Environment) -> Result<String> {
     let path =
         environment.packages().first().with_context(|| format!("{name} has no store path"))?;
     let commands = environment.commands().get(&PathBuf::from(format!("{path}/bin")));
-    if name.parse::<StorePath>().is_ok() {
+    if name.parse::<StorePath>().is_ok() || crate::packages::flakes::is_flake(name) {
         return Ok(path.name_without_version().0.into());
     }
-    match choose(name, commands.map_or(&[], Vec::as_slice)) {
+    match choose(name.split('@').next().unwrap_or(name), commands.map_or(&[], Vec::as_slice)) {
         Ok(command) => Ok(command.into()),
         Err([]) => bail!("{name} has no command"),
         Err(all) => {

@@ -6,7 +6,7 @@ mod server;
 mod store;
 mod store_path;
 
-pub use packages::{PackageFlags, package_index};
+pub use packages::PackageFlags;
 pub use profile::ProfileFlags;
 pub use server::ServerFlags;
 pub use store::{RunStoreFlags, StoreFlags};

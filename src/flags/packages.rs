@@ -1,22 +1,28 @@
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use narfs_config::{Settings, builtin_stores, redact};
-use narfs_environments::{Environment, IndexLocation, Lock, PackageIndex, current_system};
+use anyhow::{Context, Result};
+use narfs_config::Settings;
+use narfs_environments::{Environment, Lock, current_system};
 use narfs_types::StorePath;
 
-use crate::process::{self, Role};
+use crate::packages::{Reader, Without, flakes};
 
 #[derive(Debug, Clone, Default, clap::Args)]
 pub struct PackageFlags {
-    /// A package, by its attribute or one of its commands (repeatable)
+    /// A package: its attribute, ATTRIBUTE@VERSION, one of its commands, or FLAKE#NAME (repeatable)
     #[arg(short = 'p', long = "package", value_name = "NAME")]
     pub packages: Vec<String>,
-    /// The packages of this narfs.lock, devbox.lock, Flox manifest.lock or Nix manifest.json, or of
-    /// what `nix print-dev-env --json` or `nix build --json` printed (repeatable)
+    /// The development shell of this flake, or with REF#NAME another shell or a package (repeatable)
+    #[arg(long, value_name = "REF")]
+    pub flake: Vec<String>,
+    /// The packages of this narfs.lock, devbox.json, devbox.lock, Flox manifest.lock, Nix
+    /// manifest.json or …-env store path, or of what `nix print-dev-env --json` or
+    /// `nix build --json` printed (repeatable)
     #[arg(long, value_name = "FILE")]
     pub env: Vec<PathBuf>,
+    /// Leave this package out, and make its commands fail (repeatable)
+    #[arg(long, value_name = "NAME")]
+    pub without: Vec<String>,
     /// A narfs.lock that nobody has named. It is read as nothing else, and so has no hook.
     #[arg(skip)]
     pub found_lock: Option<PathBuf>,
@@ -24,7 +30,7 @@ pub struct PackageFlags {
 
 impl PackageFlags {
     pub fn is_empty(&self) -> bool {
-        self.packages.is_empty() && self.env.is_empty() && self.found_lock.is_none()
+        self.names().next().is_none() && self.files().next().is_none()
     }
 
     /// If nothing is named, takes the narfs.lock in the working folder or the nearest one above it.
@@ -35,86 +41,84 @@ impl PackageFlags {
         self.found_lock = files.find(|file| file.symlink_metadata().is_ok());
     }
 
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        self.packages.iter().cloned().chain(self.flake.iter().map(|it| flakes::name_of(it)))
+    }
+
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
         self.env.iter().chain(&self.found_lock)
     }
 
-    /// The store paths of all packages. No thread is left running.
+    /// The files whose change is likely to change the environment.
+    pub fn files_to_watch(&self) -> Vec<PathBuf> {
+        let mut all = Vec::from_iter(self.files().cloned());
+        for pair in [["devbox.json", "devbox.lock"], ["devbox.lock", "devbox.json"]] {
+            all.extend(
+                self.env
+                    .iter()
+                    .filter(|it| it.ends_with(pair[0]))
+                    .map(|it| it.with_file_name(pair[1])),
+            );
+        }
+        for dir in
+            self.names().filter(|it| flakes::is_flake(it)).filter_map(|it| flakes::folder_of(&it))
+        {
+            all.extend(["flake.nix", "flake.lock"].map(|name| dir.join(name)));
+        }
+        all
+    }
+
+    /// Does what has to come before a mount starts.
+    pub fn prepare(&self, settings: &Settings) -> Result<()> {
+        if self.names().any(|name| flakes::is_flake(&name)) {
+            flakes::prepare(settings)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Every store path that the environment names. No thread is left running.
     pub fn store_paths(&self, settings: &Settings) -> Result<Vec<StorePath>> {
-        let mut environment = Environment::default();
-        self.add_to(&mut environment, settings).map(|()| environment.packages().to_vec())
+        let (mut environment, system) = (Environment::default(), current_system());
+        self.add_to(&mut environment, settings, None)?;
+        environment.widen_to_all_paths();
+        Reader::new(settings, &system, None).complete(&mut environment)?;
+        Ok(environment.packages().to_vec())
     }
 
     /// Adds the named packages, and then those of the files. No thread is left running.
-    pub fn add_to(&self, environment: &mut Environment, settings: &Settings) -> Result<()> {
-        let (system, mut index) = (current_system(), None);
-        for name in &self.packages {
-            if let Ok(path) = name.parse::<StorePath>() {
-                environment.add_package(path);
-                continue;
-            }
-            let index = match &mut index {
-                Some(index) => index,
-                unloaded => unloaded.insert(package_index(settings, &system)?),
-            };
-            let package = index.find(name)?;
-            index.paths_of(package).into_iter().for_each(|path| environment.add_package(path));
-            if let Some(path) = package.path() {
-                environment.add_commands(&path, package.commands().map(Into::into).collect());
-            }
+    pub fn add_to(
+        &self,
+        environment: &mut Environment,
+        settings: &Settings,
+        mount: Option<&Path>,
+    ) -> Result<()> {
+        self.prepare(settings)?;
+        let (system, mut named) = (current_system(), Environment::default());
+        let (reader, mut without) =
+            (Reader::new(settings, &system, mount), Without::new(&self.without));
+        for name in self.names() {
+            named.append(reader.name(&name)?);
         }
-        let mut append = |file: &Path, from_file: Environment| {
-            for part in from_file.left_out() {
-                tracing::warn!("{}: leaving out {part}", file.display());
-            }
-            environment.append(from_file);
-        };
+        let mut parts = vec![(Path::new(""), named)];
         for file in &self.env {
-            let read = Environment::read(file, &system);
-            append(file, read.with_context(|| format!("--env {}", file.display()))?);
+            parts.push((file, reader.file(file)?));
         }
         if let Some(file) = &self.found_lock {
-            append(
-                file,
-                read_found_lock(file, &system).with_context(|| file.display().to_string())?,
-            );
+            parts
+                .push((file, reader.found_lock(file).with_context(|| file.display().to_string())?));
         }
-        Ok(())
+        for (file, mut part) in parts {
+            part.left_out()
+                .iter()
+                .for_each(|it| tracing::warn!("{}: leaving out {it}", file.display()));
+            without.remove_from(&mut part);
+            // The same failure stops a run, and is reported there.
+            if let Some(cause) = reader.complete(&mut part)? {
+                tracing::debug!("cannot look into the packages: {cause}");
+            }
+            environment.append(part);
+        }
+        without.finish(environment, settings)
     }
-}
-
-fn read_found_lock(file: &Path, system: &str) -> Result<Environment> {
-    // Anyone can leave a file in /tmp.
-    let owner = file.symlink_metadata()?.uid();
-    ensure!(
-        [0, rustix::process::geteuid().as_raw()].contains(&owner),
-        "it belongs to another user; name it with --env to use it"
-    );
-    let environment = Lock::read(file).context("it is no narfs lock file")?.environment(system)?;
-    if process::role() == Role::Command {
-        eprintln!("narfs: using {}", file.display());
-    }
-    Ok(environment)
-}
-
-/// The package index of a system. No thread is left running.
-pub fn package_index(settings: &Settings, system: &str) -> Result<PackageIndex> {
-    let place = settings.package_index().replace("{system}", system);
-    let load = || {
-        let location = match place.contains("://") {
-            true => IndexLocation::Remote(
-                place.clone(),
-                settings.remote_file(&builtin_stores(), &place)?,
-            ),
-            false => IndexLocation::File(place.clone().into()),
-        };
-        let cache = crate::open::without_sources(settings)?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        anyhow::Ok(runtime.block_on(PackageIndex::load(
-            &location,
-            &cache,
-            settings.is_offline(),
-        ))?)
-    };
-    load().with_context(|| format!("the package index {}", redact(&place)))
 }

@@ -53,6 +53,9 @@ pub struct StoreFlags {
     /// The nix-index database that package names come from [default: nix-community's weekly one]
     #[arg(long, value_name = "FILE|URL")]
     package_index: Option<String>,
+    /// The folder that NAME@VERSION is looked up in [default: nixpkgs-multiverse's, unless a package index is named]
+    #[arg(long, value_name = "DIR|URL")]
+    version_index: Option<String>,
     /// Serve only what is cached
     #[arg(long)]
     offline: bool,
@@ -125,6 +128,7 @@ impl StoreFlags {
         flags.cache_size = self.cache_size;
         flags.memory = self.memory;
         flags.package_index = self.package_index.clone();
+        flags.version_index = self.version_index.clone();
         flags.listings = self.listings;
         flags.prefetch = self.prefetch;
         flags.no_check_sigs = self.no_check_sigs;

@@ -91,8 +91,13 @@ with_each_backend!(each_shell_reads_back_exactly_what_a_variable_holds);
 fn each_shell_reads_back_exactly_what_a_variable_holds(lab: Lab) {
     let (user, listed) = need!(set_up(&lab));
     let vars = json!({"NASTY": NASTY, "RANDOM": NASTY, "SECONDS": NASTY, "a;touch spliced": "x", "SSL_CERT_FILE": format!("{}/roots", listed.paths[1])});
-    lab.write("manifest.lock", flox_lock(&listed.paths[1], json!({"vars": vars})));
-    let env = format!("narfs env {listed} --env manifest.lock");
+    let vars = vars
+        .as_object()
+        .unwrap()
+        .iter()
+        .map(|(name, value)| (name.clone(), json!({"type": "exported", "value": value})));
+    lab.write("shell.json", json!({"variables": serde_json::Map::from_iter(vars)}).to_string());
+    let env = format!("narfs env {listed} {} --env shell.json", listed.paths[1]);
     let printed = user.sh(&format!("{env} --shell json")).json();
     assert_eq!((&printed["NASTY"], &printed["SSL_CERT_FILE"]), (&NASTY.into(), &json!(null)));
     let posix = format!("eval \"$({env})\"");

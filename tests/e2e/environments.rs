@@ -3,11 +3,12 @@
 use serde_json::json;
 
 use crate::support::*;
+use crate::versions::Nixpkgs;
 
 with_each_backend!(a_flox_lock_gives_its_packages_and_variables_and_runs_its_hook);
 fn a_flox_lock_gives_its_packages_and_variables_and_runs_its_hook(lab: Lab) {
     let (listed, user) = (need!(Listed::tools(&lab, 1)), User::of(&lab));
-    let nasty = "$(touch spliced) `touch spliced` '; touch spliced; \"";
+    let nasty = "'; touch spliced; \"; touch spliced; \\";
     let system = format!("{}-linux", std::env::consts::ARCH);
     let lock = json!({
         "lockfile-version": 1,
@@ -58,4 +59,93 @@ fn what_real_nix_prints_for_a_shell_a_build_and_a_profile_is_an_environment(lab:
         assert_eq!(lab.run(&format!("{} jq -n env.NIX_CONFIG", with(file))).ok(), "null\n");
         lab.run(&format!("{} ls", with(file))).fails(127, &["ls"]);
     }
+}
+
+fn system() -> String {
+    format!("{}-linux", std::env::consts::ARCH)
+}
+
+with_each_backend!(a_flox_lock_is_applied_by_floxs_rules);
+fn a_flox_lock_is_applied_by_floxs_rules(lab: Lab) {
+    let nixpkgs = need!(Nixpkgs::new(&lab));
+    let package = |id: &str, outputs: &[(&str, &str)]| {
+        let outputs = serde_json::Map::from_iter(
+            outputs.iter().map(|(output, name)| ((*output).into(), json!(path_named(name)))),
+        );
+        json!({"install_id": id, "system": system(), "outputs": outputs, "outputs_to_install": ["out"]})
+    };
+    let hook = r#"test -e "$FLOX_ENV/include/zlib.h" && "$FLOX_ENV/bin/named" >"$FLOX_ENV_CACHE/seen"; return; exit 9"#;
+    let mut lock = json!({
+        "lockfile-version": 1,
+        "manifest": {"version": 1, "vars": {"A": "$Z/a", "Z": "${FLOX_ENV_PROJECT}/$GIVEN"}, "hook": {"on-activate": hook}},
+        "packages": [
+            package("bind", &[("out", "bind-9.18"), ("dnsutils", "bind-9.18-dnsutils"), ("debug", "no-debug"), ("doc", "no-doc")]),
+            package("zlib", &[("out", "zlib-1.3"), ("dev", "zlib-1.3-dev")]),
+        ],
+    });
+    let (project, file) =
+        (lab.path("project"), format!("{}/manifest.lock", lab.mkdir("project/.flox/env")));
+    let run = format!(
+        "GIVEN=given narfs run {nixpkgs} --env {file} -- sh -c 'dig; printenv A CPATH; cat project/.flox/cache/seen'"
+    );
+    let expected = format!(
+        "bind-9.18-dnsutils\n{project}/given/a\n{}/include\nbind-9.18\n",
+        path_named("zlib-1.3-dev")
+    );
+    lab.write(&file, lock.to_string());
+    assert_eq!(lab.sh(&run).ok(), expected);
+    lock["manifest"]["version"].take();
+    lock["manifest"]["install"] = json!({"bind": {"outputs": "all"}, "zlib": {"outputs": ["dev"]}});
+    lab.write(&file, lock.to_string());
+    assert_eq!(lab.sh(&run).ok(), expected);
+}
+
+#[test]
+fn devbox_json_is_applied_and_its_hook_runs_only_if_it_is_named() {
+    let lab = Lab::new();
+    let (nixpkgs, project) = (need!(Nixpkgs::new(&lab)), lab.mkdir("project"));
+    let package = |outputs: &[(&str, &str)]| {
+        let outputs = outputs.iter().map(|(output, name)| json!({"name": output, "path": path_named(name), "default": *output == "out"}));
+        json!({"systems": {system(): {"outputs": Vec::from_iter(outputs)}}})
+    };
+    lab.write("project/devbox.lock", json!({"lockfile_version": "1", "packages": {
+        "a@20": package(&[("out", "nodejs-20.9.0")]), "z@22": package(&[("out", "nodejs-22.1.0")]),
+        "bind@9": package(&[("out", "bind-9.18"), ("dnsutils", "bind-9.18-dnsutils")]), "mac@1": package(&[("out", "absent")]),
+        "jq": {"source": "nixpkg", "resolved": "github:NixOS/nixpkgs/0#jq", "version": "1.6"},
+    }}).to_string());
+    lab.write("project/devbox.json", r#"{ // The order counts.
+        "packages": {"z": "22", "a": "20", "jq": "", "bind": {"version": "9", "outputs": ["dnsutils"]},
+                     "mac": {"version": "1", "platforms": ["aarch64-darwin"]},},
+        "env": {"PATH": "$PWD/first:$PATH:$PWD/last", "DATA": "${PWD}/$(touch spliced)"},
+        "shell": {"init_hook": ["export HOOKED=$PWD", "test -e $DEVBOX_PACKAGES_DIR/bin/dig || exit"]},
+    }"#);
+    lab.write(
+        "job",
+        r#"node; dig; jq; echo "${PATH%%:*} ${PATH##*:} $DATA"; ls job; echo "$HOOKED""#,
+    );
+    let common = format!(
+        "nodejs-22.1.0\nbind-9.18-dnsutils\njq-1.6-bin\n{project}/first {project}/last {project}/$(touch spliced)\njob\n"
+    );
+    let run = |file: &str| lab.run(&format!("narfs run {nixpkgs} --env project/{file} -- sh job"));
+    assert_eq!(run("devbox.json").ok(), format!("{common}{project}\n"));
+    let by_lock = run("devbox.lock");
+    assert_eq!(by_lock.ok(), format!("{common}\n"));
+    assert_mentions(&by_lock.stderr, &["leaving out init_hook", "name devbox.json"]);
+    assert!(!lab.exists("spliced") && !lab.exists("project/spliced"));
+}
+
+with_each_backend!(a_package_that_no_source_has_can_be_left_out_and_its_commands_then_fail);
+fn a_package_that_no_source_has_can_be_left_out_and_its_commands_then_fail(lab: Lab) {
+    let listed = need!(Listed::tools(&lab, 1));
+    lab.write("lock", lock_of(&[path_named("uname-1.0"), listed.paths[0].clone()], &["id"]));
+    let run = |words: &str| lab.sh(&format!("narfs run {listed} --env lock {words}"));
+    run("-- tool0").fails(1, &["uname-1.0", "--without uname"]);
+    assert_eq!(run("--without uname -- tool0").ok(), "tool0\n");
+    for command in ["uname", "sh -c id"] {
+        run(&format!("--without uname -- {command}")).fails(126, &["--without"]);
+    }
+    let by_shims =
+        format!("eval \"$(narfs env {listed} --env lock --without uname)\"; tool0 && uname");
+    lab.sh(&by_shims).fails(126, &["--without"]);
+    run("--without nothing -- tool0").fails(2, &["no such package"]);
 }

@@ -9,8 +9,12 @@ use super::Folder;
 const PART: &str = "packages";
 
 impl Folder {
+    pub fn open_package_table(&self, name: &str) -> io::Result<File> {
+        File::open(self.dir().join(PART).join(name))
+    }
+
     pub fn read_package_table(&self, name: &str) -> io::Result<(Vec<u8>, SystemTime)> {
-        let (mut file, mut bytes) = (File::open(self.dir().join(PART).join(name))?, Vec::new());
+        let (mut file, mut bytes) = (self.open_package_table(name)?, Vec::new());
         file.read_to_end(&mut bytes)?;
         Ok((bytes, file.metadata()?.modified()?))
     }

@@ -80,7 +80,8 @@ impl LocalStore {
         self.folder().sweep_claims();
         self.folder().audit_if_copied()?;
         self.shrink_listings(target)?;
-        if target == 0 {
+        // What is pinned by its name is of no use offline without the indexes.
+        if target == 0 && self.folder().pins()?.is_empty() {
             self.folder().remove_package_tables()?;
         }
         let evicted = self.evict(None, Rank::InUse, |_| target)?.evicted;

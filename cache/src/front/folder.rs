@@ -117,6 +117,12 @@ impl Cache {
         self.local.folder().read_package_table(name).ok()
     }
 
+    /// The same, for reading in part. Blocks.
+    #[doc(hidden)]
+    pub fn open_package_table(&self, name: &str) -> Option<File> {
+        self.local.folder().open_package_table(name).ok()
+    }
+
     /// Keeps a package index, outside the bound. `name` must be a file name. Blocks.
     pub fn keep_package_table(&self, name: &str, bytes: &[u8], time: SystemTime) -> io::Result<()> {
         self.local.folder().keep_package_table(name, bytes, time)

@@ -43,6 +43,9 @@ impl Settings {
         }
         row("prefetch", &self.prefetch.value.name(), &self.prefetch.origin);
         row("package-index", &redact(&self.package_index.value), &self.package_index.origin);
+        if let Some(index) = &self.version_index {
+            row("version-index", &redact(&index.value), &index.origin);
+        }
         row("offline", &self.offline.value, &self.offline.origin);
         row("timeout", &humantime::format_duration(self.timeout.value), &self.timeout.origin);
         row("linger", &humantime::format_duration(self.linger.value), &self.linger.origin);

@@ -14,6 +14,9 @@ use crate::{Backend, ConfigError, NixConf};
 
 /// The index of `bin` folders that the nix-community project builds each week.
 const DEFAULT_PACKAGE_INDEX: &str = "https://github.com/nix-community/nix-index-database/releases/latest/download/index-{system}-small";
+/// The folder of nixpkgs-multiverse, which has each version of each attribute of nixos-unstable.
+const DEFAULT_VERSION_INDEX: &str =
+    "https://github.com/fzakaria/nixpkgs-multiverse/releases/download/data-rolling";
 const DEFAULT_LINGER: Duration = Duration::from_secs(10 * 60);
 
 impl Settings {
@@ -81,6 +84,25 @@ impl Settings {
             Some(netrc_file) => netrc_file,
             None => from_nix("netrc-file").try_map(|words| Ok(expand_home(&words.join(" "))))?,
         };
+        let index = |flag, variable, in_file: Option<String>| {
+            let place = |it: String| {
+                if it.contains("://") { it } else { beside_file(it).display().to_string() }
+            };
+            given(flag, variable, |text| Ok(text.into()))
+                .map(|it| it.or(from_file!(in_file.map(place))))
+        };
+        let package_index = index(
+            ("--package-index", flags.package_index),
+            "NARFS_PACKAGE_INDEX",
+            file.package_index,
+        )?;
+        let version_index = index(
+            ("--version-index", flags.version_index),
+            "NARFS_VERSION_INDEX",
+            file.version_index,
+        )?
+        .or_else(|| package_index.is_none().then(|| default(DEFAULT_VERSION_INDEX.into())));
+        let package_index = package_index.unwrap_or_else(|| default(DEFAULT_PACKAGE_INDEX.into()));
         Ok(Self {
             cache_size: given(
                 ("--cache-size", flags.cache_size),
@@ -101,16 +123,9 @@ impl Settings {
             })?
             .or(from_file!(file.prefetch))
             .unwrap_or(default(Prefetch::Auto)),
-            package_index: given(
-                ("--package-index", flags.package_index),
-                "NARFS_PACKAGE_INDEX",
-                |text| Ok(text.into()),
-            )?
-            .or(from_file!(file.package_index.map(|it| match it.contains("://") {
-                true => it,
-                false => beside_file(it).display().to_string(),
-            })))
-            .unwrap_or_else(|| default(DEFAULT_PACKAGE_INDEX.into())),
+            package_index,
+            version_index,
+            flakes_dir: super::built::dir_in(&cache_dir.value),
             offline: given(
                 ("--offline", flags.offline.then_some(true)),
                 "NARFS_OFFLINE",

@@ -1,3 +1,4 @@
+mod built;
 mod describe;
 mod load;
 mod portable;
@@ -75,6 +76,7 @@ pub struct Overrides {
     pub listings: Option<Listings>,
     pub prefetch: Option<Prefetch>,
     pub package_index: Option<String>,
+    pub version_index: Option<String>,
     pub trusted_public_keys: Vec<PublicKey>,
     pub no_check_sigs: bool,
     pub offline: bool,
@@ -97,6 +99,9 @@ pub struct Settings {
     listings: Option<Setting<Listings>>,
     prefetch: Setting<Prefetch>,
     package_index: Setting<String>,
+    version_index: Option<Setting<String>>,
+    /// It stays where it is when the default cache folder moves.
+    flakes_dir: PathBuf,
     keys: Setting<Vec<PublicKey>>,
     require_sigs: Setting<bool>,
     offline: Setting<bool>,
@@ -128,6 +133,16 @@ impl Settings {
 
     /// The store to fetch from, or `None` when offline. Nothing is contacted.
     pub fn store(&self, registry: &StoreRegistry) -> Result<Option<Arc<dyn Store>>, ConfigError> {
+        Ok(match (self.configured_store(registry)?, self.has_built_paths()) {
+            (Some(store), true) => Some(Arc::new(Chain::new(vec![self.built_paths(), store]))),
+            (store, _) => store,
+        })
+    }
+
+    fn configured_store(
+        &self,
+        registry: &StoreRegistry,
+    ) -> Result<Option<Arc<dyn Store>>, ConfigError> {
         let environment = self.environment();
         self.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if self.offline.value {
@@ -222,6 +237,11 @@ impl Settings {
     /// The file or URL of the package index. `{system}` in it stands for a system's name.
     pub fn package_index(&self) -> &str {
         &self.package_index.value
+    }
+
+    /// The folder or URL of the version index. Whoever names only a package index has none.
+    pub fn version_index(&self) -> Option<&str> {
+        self.version_index.as_ref().map(|it| &*it.value)
     }
 
     /// One file behind an HTTP, S3 or `file://` URL, with the credentials that a store there gets.

@@ -13,7 +13,7 @@ use crate::urls::with_absolute_files;
 impl Settings {
     /// All that flags and narfs's own variables have set, with absolute file names.
     pub fn overrides(&self) -> Overrides {
-        let index = given(&self.package_index);
+        let place = |it: String| if it.contains("://") { it } else { absolute(it) };
         Overrides {
             stores: self
                 .stores
@@ -27,7 +27,8 @@ impl Settings {
             memory: given(&self.memory),
             listings: self.listings.as_ref().and_then(given),
             prefetch: given(&self.prefetch),
-            package_index: index.map(|it| if it.contains("://") { it } else { absolute(it) }),
+            package_index: given(&self.package_index).map(place),
+            version_index: self.version_index.as_ref().and_then(given).map(place),
             trusted_public_keys: given(&self.keys).unwrap_or_default(),
             no_check_sigs: given(&self.require_sigs) == Some(false),
             offline: given(&self.offline) == Some(true),
@@ -57,6 +58,8 @@ impl Settings {
             netrc_file,
             ssl_cert_file,
             package_index: _,
+            version_index: _,
+            flakes_dir: _,
             linger: _,
             backend: _,
             warnings: _,
@@ -70,7 +73,7 @@ impl Settings {
             [cache_size.value, memory.value],
             [listings.as_ref().map(|it| it.value.name()), Some(prefetch.value.name())],
             Vec::from_iter(keys.value.iter().map(PublicKey::to_string)),
-            [require_sigs.value, offline.value],
+            [require_sigs.value, offline.value, self.has_built_paths()],
             timeout.value,
             secret_key.as_ref().map(|it| it.value.1.public_key().to_string()),
             ssl_cert_file.as_ref().map(|it| absolute(&it.value)),

@@ -1,6 +1,10 @@
 //! The files that describe an environment. All are JSON, and their keys tell which is which.
+//! Only devbox.json, in which every key is optional, is told by its name.
 
+mod context;
 mod devbox;
+mod devbox_json;
+mod develop;
 mod flox;
 mod lock;
 mod nix;
@@ -11,14 +15,16 @@ use narfs_types::text;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-pub use lock::Lock;
+pub use context::{Context, Lookups};
+pub use lock::{Change, Lock};
 
+use crate::completion::MergedTree;
 use crate::{Environment, printable};
 
 const MAX_FILE_MIB: u64 = 16;
 /// The kernel would refuse to start a program with a PATH of many more.
 const MAX_PACKAGES: usize = 2000;
-const KNOWN_KINDS: &str = "narfs reads narfs.lock, devbox.lock, Flox's manifest.lock, a Nix \
+const KNOWN_KINDS: &str = "narfs reads narfs.lock, devbox.json, devbox.lock, Flox's manifest.lock, a Nix \
     profile's manifest.json, and the output of `nix print-dev-env --json` and `nix build --json`";
 
 /// Why a file describes no environment.
@@ -91,30 +97,56 @@ fn check_count(kind: &'static str, count: usize) -> Result<()> {
 impl Environment {
     /// Reads a file of any known kind, and takes the paths for `system`.
     pub fn read(file: &Path, system: &str) -> Result<Self> {
-        Self::parse(&read_text(file)?, system)
+        Self::read_in(file, &Context::plain(system, None))
     }
 
     /// The same, for a file's text.
     pub fn parse(text: &str, system: &str) -> Result<Self> {
+        Self::parse_in(text, &Context::plain(system, None))
+    }
+
+    #[doc(hidden)]
+    pub fn read_in(file: &Path, context: &Context<'_>) -> Result<Self> {
+        Self::parse_in(&read_text(file)?, &Context { file: Some(file), ..*context })
+    }
+
+    /// The shell that a `…-env` store path describes.
+    #[doc(hidden)]
+    pub fn of_shell(path: &narfs_types::StorePath, context: &Context<'_>) -> Result<Self> {
+        let text = context.lookups.read_shell(path).map_err(EnvironmentError::Unreadable)?;
+        let mut environment = develop::read(parse_json(&text)?, context)?.checked()?;
+        environment.mentioned.push(path.clone());
+        Ok(environment)
+    }
+
+    #[doc(hidden)]
+    pub fn parse_in(text: &str, context: &Context<'_>) -> Result<Self> {
+        if context.file.is_some_and(|file| file.ends_with(devbox_json::FILE_NAME)) {
+            return devbox::read_config(text, context)?.checked();
+        }
         let json = parse_json(text)?;
         let has = |key: &str| json.get(key).is_some();
-        let environment = match () {
-            () if has(lock::VERSION_KEY) => Lock::from_json(json)?.environment(system),
-            () if has("lockfile_version") => devbox::read(json, system),
-            () if has("lockfile-version") => flox::read(json, system),
-            () if has("variables") => nix::read_development_shell(json),
+        match () {
+            () if has(lock::VERSION_KEY) => Lock::from_json(json)?.environment_in(context),
+            () if has("lockfile_version") => devbox::read_lock(json, context),
+            () if has("lockfile-version") => flox::read(json, context),
+            () if has("variables") => develop::read(json, context),
             () if has("elements") => nix::read_profile(json),
             () if json.is_array() => nix::read_build_results(json),
             () => Err(EnvironmentError::UnknownKind),
-        }?;
+        }?
+        .checked()
+    }
+
+    fn checked(self) -> Result<Self> {
         let is_unusable = |(name, value): &(&String, &String)| {
             name.is_empty() || name.contains(['=', '\0']) || value.contains('\0')
         };
-        if let Some((name, _)) = environment.variables.iter().find(is_unusable) {
+        if let Some((name, _)) = self.variables.iter().find(is_unusable) {
             let reason = format!("no process can have its variable {:?}", printable(name));
             return Err(EnvironmentError::Invalid("an environment", reason));
         }
-        environment.if_usable()
+        self.if_usable()
     }
 
     fn if_usable(self) -> Result<Self> {
@@ -127,12 +159,22 @@ impl Environment {
     fn add_packages(
         &mut self,
         kind: &'static str,
+        label: &str,
         paths: impl IntoIterator<Item = narfs_types::StorePath>,
     ) -> Result<()> {
         paths.into_iter().try_for_each(|path| {
-            self.add_package(path);
+            self.label(&path, label);
+            self.add_named(path);
             check_count(kind, self.packages.len())
         })
+    }
+
+    /// Asks for one tree of all its packages so far, and returns where that will be.
+    fn merge_packages(&mut self, context: &Context<'_>, is_needed: bool) -> std::path::PathBuf {
+        let dir = context.lookups.merged_dir(&self.packages, is_needed);
+        self.pending.merged =
+            Some(MergedTree { dir: dir.clone(), paths: self.packages.clone(), is_needed });
+        dir
     }
 
     fn leave_out_for_system(&mut self, name: &str, system: &str) {

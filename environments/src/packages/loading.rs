@@ -1,6 +1,7 @@
-//! Getting the index, and keeping it in the cache folder.
+//! Getting an index, and keeping it in the cache folder as a table.
 
 use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -11,13 +12,22 @@ use narfs_store_client::{RemoteFile, Validators};
 use narfs_types::{Hash, HashAlgo};
 use serde::{Deserialize, Serialize};
 
-use super::{IndexError, PackageIndex};
+use super::table::Table;
+use super::{IndexError, PackageIndex, database};
 
 const MAX_AGE: Duration = Duration::from_secs(7 * 24 * 60 * 60);
-/// After a failed refresh, the old index is used for this long before the next try.
+/// After a failure, the next try waits this long if narfs can do without it.
 const RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
-const MAX_DOWNLOAD_LEN: usize = 256 << 20;
+const MAX_HEADER_LEN: u64 = 64 << 10;
 const TABLE_VERSION: u32 = 1;
+
+const PACKAGES: Format = Format {
+    name: "package index",
+    remedy: "check the network, name another index with --package-index, or use a lock file with --env",
+    max_mib: 256,
+    is_sorted: false,
+    to_table: |file| database::to_table(file),
+};
 
 /// Where a database is.
 pub enum IndexLocation {
@@ -27,17 +37,39 @@ pub enum IndexLocation {
     Remote(String, RemoteFile),
 }
 
+/// One kind of index file.
+pub(super) struct Format {
+    pub name: &'static str,
+    /// What the user can do if its server is away.
+    pub remedy: &'static str,
+    pub max_mib: usize,
+    pub is_sorted: bool,
+    pub to_table: fn(&mut dyn Read) -> Result<String, IndexError>,
+}
+
+/// How one table is to be got.
+pub(super) struct Loader<'a> {
+    pub format: &'a Format,
+    pub cache: &'a Cache,
+    pub is_offline: bool,
+    /// Whether a recent failure will do for an answer.
+    pub is_optional: bool,
+}
+
 /// The first line of a kept table. The file's mtime says when the database was last checked.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct Header {
     version: u32,
-    table_len: usize,
+    table_len: u64,
     validators: Validators,
+    /// Why there is no table.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    failure: Option<String>,
 }
 
 struct Kept {
-    validators: Validators,
-    index: PackageIndex,
+    header: Header,
+    table: Table,
     age: Duration,
 }
 
@@ -50,107 +82,130 @@ impl PackageIndex {
         cache: &Cache,
         is_offline: bool,
     ) -> Result<Self, IndexError> {
+        let loader = Loader { format: &PACKAGES, cache, is_offline, is_optional: false };
+        Ok(Self(loader.load(location).await?.into_text()?))
+    }
+}
+
+impl Loader<'_> {
+    pub async fn load(&self, location: &IndexLocation) -> Result<Table, IndexError> {
         match location {
-            IndexLocation::File(file) => load_file(file, cache),
-            IndexLocation::Remote(url, remote) => load_remote(url, remote, cache, is_offline).await,
+            IndexLocation::File(file) => self.load_file(file),
+            IndexLocation::Remote(url, remote) => self.load_remote(url, remote).await,
+        }
+    }
+
+    fn load_file(&self, path: &Path) -> Result<Table, IndexError> {
+        let mut file = File::open(path).map_err(unavailable)?;
+        let stat = file.metadata().map_err(unavailable)?;
+        let name = kept_name(&std::path::absolute(path).map_err(unavailable)?.to_string_lossy());
+        let mut validators = Validators::default();
+        validators.etag =
+            Some(format!("{} {} {}.{}", stat.ino(), stat.len(), stat.ctime(), stat.ctime_nsec()));
+        if let Some(kept) = self.read_kept(&name).filter(|it| it.header.validators == validators) {
+            return Ok(kept.table);
+        }
+        let text = (self.format.to_table)(&mut file)?;
+        if stat.is_file() {
+            self.keep(&name, Header { validators, ..Header::default() }, &text, Duration::ZERO);
+        }
+        Ok(Table::Memory(text))
+    }
+
+    async fn load_remote(&self, url: &str, remote: &RemoteFile) -> Result<Table, IndexError> {
+        let name = kept_name(url);
+        let kept = match self.read_kept(&name) {
+            Some(Kept { header: Header { failure: Some(cause), .. }, age, .. }) => {
+                if self.is_optional && age < RETRY_AFTER {
+                    return Err(IndexError::Unavailable(cause));
+                }
+                None
+            }
+            Some(kept) if self.is_offline || kept.age < MAX_AGE => return Ok(kept.table),
+            kept => kept,
+        };
+        if self.is_offline {
+            return Err(IndexError::Offline);
+        }
+        let known = kept.as_ref().map(|kept| kept.header.validators.clone()).unwrap_or_default();
+        let (validators, table, age) = match (self.download(remote, &known).await, kept) {
+            (Ok(Some((validators, text))), _) => (validators, Table::Memory(text), Duration::ZERO),
+            (Ok(None), Some(kept)) => (known, kept.table, Duration::ZERO),
+            (Err(error), Some(kept)) => {
+                let what = self.format.name;
+                tracing::warn!("using the old {what}, since {remote} failed: {error}");
+                (known, kept.table, MAX_AGE - RETRY_AFTER)
+            }
+            (Ok(None), None) => return Err(IndexError::Unavailable("304 Not Modified".into())),
+            (Err(error), None) => {
+                if self.is_optional {
+                    let header = Header { failure: Some(error.to_string()), ..Header::default() };
+                    self.keep(&name, header, "", Duration::ZERO);
+                }
+                return Err(error);
+            }
+        };
+        let text = table.into_text().map_err(unavailable)?;
+        self.keep(&name, Header { validators, ..Header::default() }, &text, age);
+        Ok(Table::Memory(text))
+    }
+
+    /// `None` if the database has not changed.
+    async fn download(
+        &self,
+        remote: &RemoteFile,
+        known: &Validators,
+    ) -> Result<Option<(Validators, String)>, IndexError> {
+        let Format { remedy, max_mib, to_table, .. } = self.format;
+        let failed = |error: narfs_store_client::StoreError| match error.is_transient() {
+            true => unavailable(format!("{error}; {remedy}")),
+            false => unavailable(error),
+        };
+        let limit = max_mib << 20;
+        let Some((validators, mut chunks)) =
+            remote.get_if_changed(known, limit as u64).await.map_err(failed)?
+        else {
+            return Ok(None);
+        };
+        let mut file = Vec::new();
+        while let Some(chunk) = chunks.next().await {
+            file.extend_from_slice(&chunk.map_err(failed)?);
+            if file.len() > limit {
+                return Err(unavailable(format!("it is larger than the limit of {max_mib} MiB")));
+            }
+        }
+        Ok(Some((validators, to_table(&mut &file[..])?)))
+    }
+
+    fn read_kept(&self, name: &str) -> Option<Kept> {
+        let (file, mut line) = (self.cache.open_package_table(name)?, String::new());
+        BufReader::new((&file).take(MAX_HEADER_LEN)).read_line(&mut line).ok()?;
+        let (header, stat): (Header, _) =
+            (serde_json::from_str(&line).ok()?, file.metadata().ok()?);
+        let len = stat.len().checked_sub(line.len() as u64)?;
+        (header.version == TABLE_VERSION && header.table_len == len).then_some(())?;
+        let mut table = Table::File(file, line.len() as u64..stat.len());
+        if !self.format.is_sorted {
+            table = Table::Memory(table.into_text().ok()?);
+        }
+        // A time in the future says nothing of the age.
+        Some(Kept { header, table, age: stat.modified().ok()?.elapsed().unwrap_or(MAX_AGE) })
+    }
+
+    fn keep(&self, name: &str, header: Header, table: &str, age: Duration) {
+        let header = Header { version: TABLE_VERSION, table_len: table.len() as u64, ..header };
+        let text = format!("{}\n{table}", serde_json::to_string(&header).unwrap_or_default());
+        let time = SystemTime::now() - age;
+        if let Err(error) = self.cache.keep_package_table(name, text.as_bytes(), time) {
+            tracing::debug!("cannot keep the {}: {error}", self.format.name);
         }
     }
 }
 
-fn load_file(path: &Path, cache: &Cache) -> Result<PackageIndex, IndexError> {
-    let unavailable = |error: std::io::Error| IndexError::Unavailable(error.to_string());
-    let file = File::open(path).map_err(unavailable)?;
-    let (stat, name) = (file.metadata().map_err(unavailable)?, std::path::absolute(path)?);
-    let (name, mut validators) = (kept_name(&name.to_string_lossy()), Validators::default());
-    validators.etag =
-        Some(format!("{} {} {}.{}", stat.ino(), stat.len(), stat.ctime(), stat.ctime_nsec()));
-    if let Some(kept) = read_kept(cache, &name).filter(|kept| kept.validators == validators) {
-        return Ok(kept.index);
-    }
-    let index = PackageIndex::from_database(file)?;
-    if stat.is_file() {
-        keep(cache, &name, validators, &index, Duration::ZERO);
-    }
-    Ok(index)
-}
-
-async fn load_remote(
-    url: &str,
-    remote: &RemoteFile,
-    cache: &Cache,
-    is_offline: bool,
-) -> Result<PackageIndex, IndexError> {
-    let name = kept_name(url);
-    let kept = match read_kept(cache, &name) {
-        Some(kept) if is_offline || kept.age < MAX_AGE => return Ok(kept.index),
-        None if is_offline => return Err(IndexError::Offline),
-        kept => kept,
-    };
-    let known = kept.as_ref().map(|kept| kept.validators.clone()).unwrap_or_default();
-    let (validators, index, age) = match (download(remote, &known).await, kept) {
-        (Ok(Some((validators, index))), _) => (validators, index, Duration::ZERO),
-        (Ok(None), Some(kept)) => (known, kept.index, Duration::ZERO),
-        (Err(error), Some(kept)) => {
-            tracing::warn!("using the old package index, since {remote} failed: {error}");
-            (known, kept.index, MAX_AGE - RETRY_AFTER)
-        }
-        (Ok(None), None) => return Err(IndexError::Unavailable("304 Not Modified".into())),
-        (Err(error), None) => return Err(error),
-    };
-    keep(cache, &name, validators, &index, age);
-    Ok(index)
-}
-
-/// `None` if the database has not changed.
-async fn download(
-    remote: &RemoteFile,
-    known: &Validators,
-) -> Result<Option<(Validators, PackageIndex)>, IndexError> {
-    let failed = |error: narfs_store_client::StoreError| {
-        let remedy = "check the network, name another index with --package-index, or use a lock file with --env";
-        IndexError::Unavailable(if error.is_transient() {
-            format!("{error}; {remedy}")
-        } else {
-            error.to_string()
-        })
-    };
-    let limit = MAX_DOWNLOAD_LEN as u64;
-    let Some((validators, mut chunks)) =
-        remote.get_if_changed(known, limit).await.map_err(failed)?
-    else {
-        return Ok(None);
-    };
-    let mut file = Vec::new();
-    while let Some(chunk) = chunks.next().await {
-        file.extend_from_slice(&chunk.map_err(failed)?);
-        if file.len() > MAX_DOWNLOAD_LEN {
-            return Err(IndexError::Invalid("it is larger than the limit of 256 MiB".into()));
-        }
-    }
-    Ok(Some((validators, PackageIndex::from_database(&file[..])?)))
+pub(super) fn unavailable(cause: impl ToString) -> IndexError {
+    IndexError::Unavailable(cause.to_string())
 }
 
 fn kept_name(location: &str) -> String {
     Hash::of(HashAlgo::Sha256, location.as_bytes()).to_nixbase32()
-}
-
-fn read_kept(cache: &Cache, name: &str) -> Option<Kept> {
-    let (bytes, modified) = cache.read_package_table(name)?;
-    let mut text = String::from_utf8(bytes).ok()?;
-    let header: Header = serde_json::from_str(text.drain(..=text.find('\n')?).as_str()).ok()?;
-    // A time in the future says nothing of the age.
-    let age = modified.elapsed().unwrap_or(MAX_AGE);
-    (header.version == TABLE_VERSION && header.table_len == text.len()).then_some(Kept {
-        validators: header.validators,
-        index: PackageIndex(text),
-        age,
-    })
-}
-
-fn keep(cache: &Cache, name: &str, validators: Validators, index: &PackageIndex, age: Duration) {
-    let header = Header { version: TABLE_VERSION, table_len: index.0.len(), validators };
-    let text = format!("{}\n{}", serde_json::to_string(&header).unwrap_or_default(), index.0);
-    if let Err(error) = cache.keep_package_table(name, text.as_bytes(), SystemTime::now() - age) {
-        tracing::debug!("cannot keep the package index: {error}");
-    }
 }

@@ -3,6 +3,10 @@
 mod database;
 mod loading;
 mod names;
+mod resolver;
+mod table;
+mod version;
+mod versions;
 
 use std::io;
 
@@ -10,6 +14,8 @@ use narfs_types::StorePath;
 
 pub use loading::IndexLocation;
 pub use names::NameError;
+pub use resolver::{Indexes, Resolved, resolve};
+pub use versions::{Release, VersionFile, VersionTable};
 
 /// The packages of one system.
 ///

@@ -1,4 +1,4 @@
-//! Which package a name means.
+//! Which package of the package index a name means.
 
 use std::collections::BTreeSet;
 
@@ -52,11 +52,11 @@ impl PackageIndex {
         [package].iter().chain(&man).filter_map(Package::path).collect()
     }
 
-    fn outputs<'a>(&'a self, attribute: &str) -> impl Iterator<Item = Package<'a>> {
+    pub(super) fn outputs<'a>(&'a self, attribute: &str) -> impl Iterator<Item = Package<'a>> {
         self.of_attribute(attribute).filter(|it| it.is_top_level)
     }
 
-    fn attribute(&self, name: &str) -> Option<Package<'_>> {
+    pub(super) fn attribute(&self, name: &str) -> Option<Package<'_>> {
         let rank = |it: &Package<'_>| (it.commands().next().is_none(), output_rank(it));
         self.outputs(name).min_by_key(rank).or_else(|| {
             let (attribute, output) = name.rsplit_once('.')?;
@@ -64,7 +64,7 @@ impl PackageIndex {
         })
     }
 
-    fn command(&self, name: &str) -> Result<Package<'_>, NameError> {
+    pub(super) fn command(&self, name: &str) -> Result<Package<'_>, NameError> {
         let all = self.mentioning(name).filter(|it| it.commands().any(|command| command == name));
         let all = Vec::from_iter(all);
         if all.is_empty() {

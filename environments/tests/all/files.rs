@@ -37,9 +37,32 @@ fn real_flox_locks_give_the_outputs_to_install_and_their_hook() {
     assert!(small.hook().unwrap().code.contains("npm install"));
     let large = Environment::read(&dir.join("flox-large.lock"), SYSTEM).unwrap();
     let mut openssl = names_of(large.packages());
-    assert_eq!(openssl.len(), 25);
     openssl.retain(|name| name.starts_with("openssl"));
-    assert!(openssl.len() == 2 && openssl[0].ends_with("-bin") && openssl[1].ends_with("-man"));
+    let outputs = Vec::from_iter(openssl.iter().filter_map(|name| name.splitn(3, '-').nth(2)));
+    assert_eq!((openssl.len(), outputs), (5, vec!["bin", "man", "dev", "doc"]));
+}
+
+#[test]
+fn a_real_devbox_json_gives_its_order_outputs_variables_and_hook() {
+    let (samples, project) = (data!("environments"), tempfile::tempdir().unwrap());
+    let read = |stem: &str| {
+        for suffix in ["json", "lock"] {
+            let text = std::fs::read(samples.join(format!("devbox-{stem}.{suffix}"))).unwrap();
+            std::fs::write(project.path().join(format!("devbox.{suffix}")), text).unwrap();
+        }
+        Environment::read(&project.path().join("devbox.json"), SYSTEM).unwrap()
+    };
+    let plugins = read("plugins");
+    assert_eq!(
+        names_of(plugins.packages())[..3],
+        ["python3-3.12.1", "openssl-3.0.13", "openssl-3.0.13-dev"]
+    );
+    let plain = read("plain");
+    assert!(
+        plain.program_dirs()[0].ends_with("dist/tools")
+            && plain.hook().unwrap().code.ends_with("go install tool")
+    );
+    assert!(plain.left_out().iter().all(|it| !it.contains("plugin")), "{plain:?}");
 }
 
 #[test]
@@ -81,7 +104,11 @@ fn a_wrong_cut_or_newer_file_gets_its_cause() {
         (r#"{"narfs-lock":1,"packages":[{"na"#, "cut short"),
         ("[install]\nnodejs.pkg-path = 'nodejs'", "not JSON"),
         (r#"{"nodes":{},"root":"root","version":7}"#, "unknown kind"),
-        (r#"{"narfs-lock":2}"#, "version 2"),
+        (r#"{"narfs-lock":3}"#, "version 3"),
+        (
+            r#"{"variables":{"system":{"type":"exported","value":"aarch64-darwin"}}}"#,
+            "for aarch64-darwin",
+        ),
         (r#"{"lockfile_version":"2"}"#, "upgrade narfs"),
         (r#"{"lockfile-version":2}"#, "upgrade narfs"),
         (r#"{"lockfile-version":0}"#, "too old"),

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use narfs_environments::Environment;
 use narfs_guard::{GUARD_DIR, StandIns};
 
-use crate::commands::run::Job;
+use crate::commands::run::{BUILD_DIR_VARIABLES, Job};
 use crate::process::{Role, copy_of_self};
 
 /// Bash sets these by itself.
@@ -37,6 +37,12 @@ pub fn replace_by_their_effect(environment: &mut Environment) -> Result<()> {
     after.retain(|name, _| {
         !OF_BASH.iter().any(|it| name == it) && !name.as_bytes().starts_with(b"BASH_FUNC_")
     });
+    // A build folder is for one command, and a shell that is not narfs's keeps its own TMPDIR.
+    if let Some(files) = environment.build_files() {
+        for name in files.iter().map(|file| &*file.0).chain(BUILD_DIR_VARIABLES) {
+            after.remove(OsStr::new(name));
+        }
+    }
     if let Some(path) = after.get_mut(OsStr::new("PATH")) {
         let is_of_the_run =
             |dir: &Path| StandIns::is_bin(dir) || dir.iter().any(|it| it == GUARD_DIR);

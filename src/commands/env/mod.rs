@@ -29,7 +29,7 @@ const PARALLEL_LISTINGS: usize = 32;
 #[derive(Debug, clap::Args)]
 #[group(id = "env-command")]
 pub struct Args {
-    /// The packages, each by its attribute or one of its commands [default: those of the nearest narfs.lock]
+    /// The packages, as for -p [default: those of the nearest narfs.lock]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
     #[command(flatten)]
@@ -68,7 +68,7 @@ fn print(mut args: Args) -> Result<()> {
         true => out.write_all(&[b"watch_file ", &quoted(file.as_os_str())[..], b"\n"].concat()),
         false => Ok(()),
     };
-    args.packages.files().try_for_each(|file| watch(file))?;
+    args.packages.files_to_watch().iter().try_for_each(|file| watch(file))?;
     if args.packages.is_empty() {
         watch(Path::new(Lock::FILE_NAME))?;
         bail!(Usage(
@@ -76,7 +76,7 @@ fn print(mut args: Args) -> Result<()> {
         ));
     }
     let (settings, mut environment) = (args.store.settings()?, Environment::default());
-    args.packages.add_to(&mut environment, &settings)?;
+    args.packages.add_to(&mut environment, &settings, None)?;
     run::fit(&mut environment, false, &settings)?;
     if !environment.hooks().is_empty() {
         hooks::replace_by_their_effect(&mut environment)?;
@@ -157,7 +157,7 @@ fn variables(
     }
     for name in environment.variable_names() {
         let Some(mut value) = all.remove(OsStr::new(name)) else { continue };
-        if ["PATH", "MANPATH", "XDG_DATA_DIRS"].contains(&name) {
+        if environment.list_names().chain(["MANPATH", "XDG_DATA_DIRS"]).any(|list| list == name) {
             let (mut dirs, mut seen) =
                 (Vec::from_iter(std::env::split_paths(&value)), HashSet::new());
             if !sees_store && name == "PATH" && !environment.program_dirs().is_empty() {

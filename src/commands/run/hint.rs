@@ -1,14 +1,37 @@
-//! `narfs run -p jq sqlite3 -- jq` names one package, and runs the host's sqlite3.
+//! Hints for what the user may have meant, or can do next.
 
 use std::ffi::OsString;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
+use narfs_cache::FetchError;
 use narfs_config::Settings;
 use narfs_environments::{Environment, current_system};
+use narfs_types::StorePath;
 
 use crate::exit::Usage;
-use crate::flags::{PackageFlags, package_index};
+use crate::flags::PackageFlags;
+use crate::packages::package_index;
 
+/// One package of a file that no source has, as an unfree one, need not stop all work.
+pub fn of_absent_package(
+    error: anyhow::Error,
+    flags: &PackageFlags,
+    environment: &Environment,
+) -> anyhow::Error {
+    let text = format!("{error:#}");
+    let is_absent =
+        |path: &&StorePath| text.contains(&FetchError::NotFound(path.to_string()).to_string());
+    match environment.packages().iter().find(is_absent).filter(|_| flags.files().next().is_some()) {
+        Some(path) => anyhow!(
+            "{text}; public caches have no unfree packages, and `--without {}` goes on without this one",
+            environment.label_of(path)
+        ),
+        None => error,
+    }
+}
+
+/// `narfs run -p jq sqlite3 -- jq` names one package, and runs the host's sqlite3.
+///
 /// Refuses a command that is surely a list of packages, and warns of one that may be.
 pub fn check_for_stray_names(
     flags: &PackageFlags,

@@ -21,7 +21,7 @@ use narfs_environments::Environment;
 use narfs_types::StorePath;
 use rustix::process::{PidfdFlags, getpid, pidfd_open};
 
-pub use command::Job;
+pub use command::{BUILD_DIR_VARIABLES, Job};
 use guard::Guard;
 pub use guard::{Launch, add_commands, fit};
 use plan::Plan;
@@ -103,7 +103,7 @@ impl Flags {
     fn environment(&self, settings: &Settings) -> Result<Environment> {
         let mut environment = Environment::default();
         self.paths.iter().for_each(|path| environment.add_programs(path.clone()));
-        self.packages.add_to(&mut environment, settings)?;
+        self.packages.add_to(&mut environment, settings, self.mount.as_deref())?;
         environment.append(self.passed_on.clone());
         fit(&mut environment, self.pure, settings).map(|()| environment)
     }
@@ -147,6 +147,7 @@ pub fn start(
         );
     }
     let mut settings = service::check_settings(settings?, &services)?;
+    flags.packages.prepare(&settings)?;
     // SAFETY: only flags and settings have been read so far, and neither holds a descriptor.
     let plan = unsafe { Plan::make(flags, &mut settings) }?;
     // The mount's processes start while the packages are looked up.
@@ -161,20 +162,22 @@ pub fn start(
             &environment,
             flags.pure,
             guard.dir(),
-        ));
+        )?);
     }
     let earlier_profile =
         provider.records().then(|| EarlierProfile::read(&flags.profiles)).flatten();
     // SAFETY: looking up packages leaves no thread running.
     let prepared = unsafe { provider.enter(flags, &settings) }.and_then(|store| {
         store.expect_command(job.first_program(&environment));
-        store.check(environment.packages())?;
+        store
+            .check(environment.packages())
+            .map_err(|it| hint::of_absent_package(it, &flags.packages, &environment))?;
         let guard = Guard::register(&store, &environment)?;
         let program = job.program(&environment, &guard)?;
         // By now, the search for the program has brought more of the packages' trees.
         let guards =
             guard.with_stand_ins(&Launch::of(flags, &settings, &environment), &store, &settings);
-        let mut command = job.finish(program, &environment, flags.pure, Path::new(&guards));
+        let mut command = job.finish(program, &environment, flags.pure, Path::new(&guards))?;
         command.envs(store.variables.clone());
         Ok((command, store))
     });

@@ -1,6 +1,7 @@
 //! The targets for the files that say what to fetch, or spare a fetch.
 
 use narfs_cache::{Needs, check_bundle};
+use narfs_environments::internal::VersionFile;
 use narfs_environments::{Environment, PackageIndex};
 use narfs_nar::Index;
 use narfs_store_client::UnsignedListing;
@@ -50,6 +51,19 @@ pub fn package_index(data: &[u8]) {
         for package in index.search("e").iter().take(4) {
             assert!(!package.name().contains(char::is_control));
             let _ = index.resolve(&package.name());
+        }
+    }
+}
+
+/// Every version that is found is safe to print.
+pub fn version_index(data: &[u8]) {
+    for file in [VersionFile::Current, VersionFile::Outputs] {
+        let Ok(table) = file.parse(data) else { continue };
+        for release in
+            ["hello", "ffmpeg", ""].into_iter().flat_map(|it| table.releases(it).unwrap())
+        {
+            assert!(!release.version.contains(char::is_control));
+            assert_eq!(table.outputs(&release.path).unwrap()["out"], release.path);
         }
     }
 }

@@ -5,7 +5,7 @@
 mod hints;
 pub mod seeds;
 
-pub use hints::{bundle, environment, listing, package_index, program};
+pub use hints::{bundle, environment, listing, package_index, program, version_index};
 
 use std::sync::LazyLock;
 

@@ -38,6 +38,7 @@ pub fn targets() -> Option<Vec<Target>> {
         ("listing", crate::listing, nars.iter().filter_map(|it| listing(it)).collect()),
         ("bundle", crate::bundle, vec![unpacked_bundle(&bundle), bundle]),
         ("package_index", crate::package_index, vec![database, lines]),
+        ("version_index", crate::version_index, samples("version-index", "json")?),
         ("environment", crate::environment, environments),
         ("program", crate::program, programs),
         ("local_index", crate::local_index, nars.iter().map(|it| local_index(it)).collect()),

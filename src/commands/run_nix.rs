@@ -1,0 +1,26 @@
+//! The run in which Nix evaluates a flake.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::run::{self, Job, Launch};
+use crate::packages::flakes::NixRun;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The file that describes the run
+    file: PathBuf,
+    /// Nix's arguments
+    words: Vec<OsString>,
+}
+
+pub fn run(Args { file, mut words }: Args) -> Result<()> {
+    let NixRun { settings, overlay, program } = serde_json::from_slice(&std::fs::read(file)?)?;
+    let mut flags = Launch { settings, overlay: Some(overlay), ..Launch::default() }.into_flags();
+    words.insert(0, program.clone().unwrap_or("nix".into()).into());
+    let job = Job::new(words);
+    flags.packages.packages.extend(program.is_none().then(|| "nix".into()));
+    run::start(&flags, |_, _| Ok(if program.is_some() { job } else { job.of_a_package() }))
+}
