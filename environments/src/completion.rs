@@ -89,6 +89,9 @@ pub struct Completion {
     /// The links of the merged tree, by their places in it.
     #[serde(skip)]
     pub links: BTreeMap<String, String>,
+    /// The paths of which the sources could not tell whether they have them.
+    #[serde(skip)]
+    unanswered: Vec<StorePath>,
     /// Why it may be incomplete.
     #[serde(skip)]
     pub failure: Option<String>,
@@ -138,6 +141,12 @@ impl Pending {
             [&self.followed, &self.libraries, &self.possible_libraries, &self.optional, &unknown];
         work.ask_for(&all.map(Vec::as_slice).concat());
 
+        if let Some(path) =
+            self.libraries.iter().chain(&unknown).find(|it| work.done.absent.contains(it))
+        {
+            work.done.failure = Some(format!("no configured store has {path}"));
+        }
+
         let (mut libraries, known) = (self.libraries.clone(), work.with_trees(&unknown, true));
         for (path, others) in self.unknown.iter().filter(|(path, _)| known.contains(path)) {
             let mut commands = contents.names_in(path, "bin");
@@ -163,6 +172,13 @@ impl Pending {
 }
 
 impl Completion {
+    /// Counts the optional paths that got no answer as absent, and returns them.
+    pub fn give_up_on_optional(&mut self, pending: &Pending) -> &[StorePath] {
+        self.unanswered.retain(|path| pending.optional.contains(path));
+        self.absent.extend(self.unanswered.clone());
+        &self.unanswered
+    }
+
     /// Whether it would come out the same at any later time.
     pub fn is_final(&self) -> bool {
         self.absent.is_empty() && self.failure.is_none()
@@ -182,7 +198,10 @@ impl Work<'_> {
         for (presence, path) in self.contents.presence(&new).into_iter().zip(new) {
             match &presence {
                 Presence::Absent => self.done.absent.push(path.clone()),
-                Presence::Unknown(cause) => self.done.failure = Some(cause.clone()),
+                Presence::Unknown(cause) => {
+                    self.done.unanswered.push(path.clone());
+                    self.done.failure = Some(cause.clone());
+                }
                 Presence::Present { .. } => {}
             }
             self.presence.insert(path, presence);
@@ -289,9 +308,9 @@ impl Environment {
     pub fn apply(&mut self, completion: Completion) {
         let Completion { propagated, search_paths, commands, absent, .. } = completion;
         let optional = std::mem::take(&mut self.pending).optional;
-        self.retain(|path| !(optional.contains(path) && absent.contains(path)));
         propagated.into_iter().for_each(|path| self.add_package(path));
         commands.into_iter().for_each(|(path, commands)| self.add_commands(&path, commands));
         self.add_search_paths(search_paths);
+        self.retain(|path| !(optional.contains(path) && absent.contains(path)));
     }
 }

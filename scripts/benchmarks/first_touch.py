@@ -7,11 +7,10 @@ from statistics import geometric_mean
 
 from harness.mount import mounted, prefetch
 from harness.network import nginx, url
-from harness.package_index import package_index
 from harness.testbed import Testbed, expect
 
 from .link import Link
-from .report import Row, at_most, duration, percentage, time_ratio
+from .report import Row, at_most, percentage, time_ratio
 from .startup import cold_starts, source_flags, with_profiles
 from .timing import medians, run_job, run_workload, timed
 from .warm import time_in_sandbox
@@ -81,19 +80,3 @@ def against_native(testbed: Testbed, what: str, flags: list[object], most: float
         yield time_ratio(f"{what}: {name}; native, in bubblewrap", ours, native)
     yield Row(f"{what}: geometric mean", geometric_mean(ratios), "× the time", at_most(most))
     yield Row("the same, without bubblewrap's start", geometric_mean(strict_ratios), "× the time")
-
-
-def measure_names(testbed: Testbed) -> Iterator[Row]:
-    """Measures what a name adds to a run, with an index of 100,000 commands."""
-    jq, index = testbed.corpus.paths["jq"], package_index(testbed, 100_000)
-    source = source_flags(testbed, url(nginx(testbed, testbed.corpus.folder / "cache-zstd")))
-    run = [testbed.narfs, "run", "--cache-dir", testbed.path("cache"), *source]
-
-    def job(*flags: object) -> float:
-        return timed(lambda: expect("jq", testbed.run(*run, *flags, "jq", "-n", "6*7"), "42"))
-
-    by_name = partial(job, "--package-index", index, "-p", "jq", "--")
-    by_name()
-    named, plain = medians(10 * testbed.rounds, by_name, partial(job, "--path", jq, "--"))
-    added, shown = (named - plain) * 1000, (duration(named), duration(plain))
-    yield Row("`run -p jq`; `run --path`", added, "ms more", at_most(50), *shown)

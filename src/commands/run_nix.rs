@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use narfs_config::Backend;
 
 use super::run::{self, Job, Launch};
 use crate::packages::flakes::NixRun;
@@ -17,7 +18,9 @@ pub struct Args {
 }
 
 pub fn run(Args { file, mut words }: Args) -> Result<()> {
-    let NixRun { settings, overlay, program } = serde_json::from_slice(&std::fs::read(file)?)?;
+    let NixRun { mut settings, overlay, program } = serde_json::from_slice(&std::fs::read(file)?)?;
+    // Only FUSE has overlays, whichever backend the job itself is to have.
+    settings.backend = Some(Backend::Fuse);
     let mut flags = Launch { settings, overlay: Some(overlay), ..Launch::default() }.into_flags();
     words.insert(0, program.clone().unwrap_or("nix".into()).into());
     let job = Job::new(words);

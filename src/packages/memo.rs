@@ -77,9 +77,10 @@ pub fn completion(
     let kept = cache
         .read_package_table(&name)
         .filter(|_| pending.merged_dir().is_none_or(|dir| dir.exists()));
+    let sources = digest(&settings.of_a_mount());
     let kept = kept.and_then(|(bytes, time)| {
-        let is_fresh = time.elapsed().is_ok_and(|age| age < ABSENCE_LASTS);
-        Some((serde_json::from_slice::<Completion>(&bytes).ok()?, is_fresh))
+        let (of_sources, kept): (String, Completion) = serde_json::from_slice(&bytes).ok()?;
+        Some((kept, of_sources == sources && time.elapsed().is_ok_and(|age| age < ABSENCE_LASTS)))
     });
     let kept = match kept {
         Some((kept, is_fresh)) if is_fresh || kept.is_final() => return Ok(kept),
@@ -98,9 +99,11 @@ pub fn completion(
             })
         })?;
     }
-    if let Err(error) =
-        cache.keep_package_table(&name, &serde_json::to_vec(&completion)?, SystemTime::now())
-    {
+    if let Err(error) = cache.keep_package_table(
+        &name,
+        &serde_json::to_vec(&(sources, &completion))?,
+        SystemTime::now(),
+    ) {
         tracing::debug!("cannot keep what the packages say of themselves: {error}");
     }
     Ok(completion)

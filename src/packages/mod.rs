@@ -108,10 +108,15 @@ impl<'a> Reader<'a> {
         if pending.is_empty() {
             return Ok(None);
         }
-        let completion = memo::completion(pending, &self.contents, self.settings)?;
+        let mut completion = memo::completion(pending, &self.contents, self.settings)?;
         let failure = completion.failure.clone();
         if let Some(cause) = failure.as_ref().filter(|_| pending.is_essential()) {
             return Err(anyhow!("cannot look into the packages: {cause}"));
+        }
+        if self.settings.is_offline() {
+            for path in completion.give_up_on_optional(pending) {
+                tracing::warn!("leaving out {}, since it is not in the cache", path.name());
+            }
         }
         environment.apply(completion);
         Ok(failure)

@@ -94,6 +94,11 @@ fn a_flox_lock_is_applied_by_floxs_rules(lab: Lab) {
     );
     lab.write(&file, lock.to_string());
     assert_eq!(lab.sh(&run).ok(), expected);
+    lab.sh(&format!("rm {}/packages/completion-*", lab.cache_dir())).ok();
+    lab.sh(&format!("NARFS_OFFLINE=1 {run}")).fails(1, &["cannot look into"]);
+    lab.write("plain.lock", lock.to_string().replace("FLOX_ENV/", "NOTHING/"));
+    lab.run(&format!("narfs run {nixpkgs} --offline --env plain.lock -- dig"))
+        .fails(0, &["leaving out no-doc"]);
     lock["manifest"]["version"].take();
     lock["manifest"]["install"] = json!({"bind": {"outputs": "all"}, "zlib": {"outputs": ["dev"]}});
     lab.write(&file, lock.to_string());

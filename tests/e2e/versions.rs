@@ -230,6 +230,13 @@ fn a_lock_is_added_to_and_updated_and_says_what_has_changed() {
     let nixpkgs = need!(Nixpkgs::new(&lab));
     let lock = |words: &str| lab.run(&format!("narfs lock {nixpkgs} {words}"));
     let bind = path_named("bind-9.18");
+    let empty = format!(
+        "--store file://{} --version-index {}/versions",
+        lab.mkdir("empty"),
+        nixpkgs.listed.server
+    );
+    lab.run(&format!("narfs lock {empty} --package-index missing zlib"))
+        .fails(1, &["no configured store has"]);
     lock("").fails(2, &["name the packages"]);
     lock("nodejs suite").fails(0, &["added nodejs: nodejs-22.1.0", "added suite"]);
     let hash = path_named("nodejs-200.0").hash().to_string();

@@ -37,6 +37,25 @@ const OF_THE_BUILD: [&str; 23] = [
     "TZ",
     "UID",
 ];
+/// Bash keeps these itself, and would run the text of a prompt or of a number as code.
+const OF_BASH: [&str; 16] = [
+    "EUID",
+    "GROUPS",
+    "HISTCMD",
+    "IFS",
+    "LINENO",
+    "MAILCHECK",
+    "OPTIND",
+    "PROMPT_COMMAND",
+    "PS0",
+    "PS1",
+    "PS2",
+    "PS3",
+    "PS4",
+    "RANDOM",
+    "SECONDS",
+    "SRANDOM",
+];
 const ATTRIBUTE_FILES: [(&str, &str); 2] =
     [("NIX_ATTRS_JSON_FILE", ".attrs.json"), ("NIX_ATTRS_SH_FILE", ".attrs.sh")];
 
@@ -149,10 +168,7 @@ fn store_paths_in(text: &str) -> impl Iterator<Item = StorePath> {
 /// The line that sets an array, or a variable that is not exported.
 fn assignment(name: &str, value: &Value) -> Option<String> {
     let word = |value: &Value| quoted(value.as_str().unwrap_or_default());
-    // Bash keeps these itself, and would run the text of a prompt or of a number as code.
-    let is_of_bash = ["BASH", "COMP", "PS", "HIST"].iter().any(|start| name.starts_with(start))
-        || ["EUID", "GROUPS", "LINENO", "OPTIND", "PROMPT_COMMAND", "RANDOM", "SECONDS", "SRANDOM"]
-            .contains(&name);
+    let is_of_bash = name.starts_with("BASH") || OF_BASH.contains(&name);
     (is_name(name) && !is_of_bash && !OF_THE_BUILD.contains(&name)).then_some(())?;
     Some(match value {
         Value::String(text) => format!("{name}={}\n", quoted(text)),
