@@ -132,7 +132,9 @@ impl Contents for StoreContents<'_> {
                     Ok(info) => Ok(Presence::Present {
                         may_refer: info.other_references().next().is_some(),
                     }),
-                    Err(FetchError::NotFound(_)) => Ok(Presence::Absent),
+                    Err(FetchError::NotFound(_)) if !self.settings.is_offline() => {
+                        Ok(Presence::Absent)
+                    }
                     Err(error) => Err(cache.explain(&error)),
                 }
             });

@@ -30,10 +30,13 @@ fn real_devbox_locks_give_their_default_outputs_and_say_what_is_left_out() {
 }
 
 #[test]
-fn real_flox_locks_give_the_outputs_to_install_and_their_hook() {
+fn real_flox_locks_give_the_outputs_to_install_first_and_their_hook() {
     let dir = data!("environments");
     let small = Environment::read(&dir.join("flox-small.lock"), SYSTEM).unwrap();
-    assert_eq!(names_of(small.packages()), ["nodejs-22.14.0"]);
+    assert_eq!(
+        names_of(small.packages()),
+        ["nodejs-22.14.0", "nodejs-22.14.0-dev", "nodejs-22.14.0-libv8"]
+    );
     assert!(small.hook().unwrap().code.contains("npm install"));
     let large = Environment::read(&dir.join("flox-large.lock"), SYSTEM).unwrap();
     let mut openssl = names_of(large.packages());
