@@ -99,11 +99,14 @@ pub fn completion(
             })
         })?;
     }
-    if let Err(error) = cache.keep_package_table(
-        &name,
-        &serde_json::to_vec(&(sources, &completion))?,
-        SystemTime::now(),
-    ) {
+    // Offline, a tree that is not at hand looks like one that has no listing.
+    if !settings.is_offline()
+        && let Err(error) = cache.keep_package_table(
+            &name,
+            &serde_json::to_vec(&(sources, &completion))?,
+            SystemTime::now(),
+        )
+    {
         tracing::debug!("cannot keep what the packages say of themselves: {error}");
     }
     Ok(completion)

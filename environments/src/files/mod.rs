@@ -146,6 +146,12 @@ impl Environment {
             let reason = format!("no process can have its variable {:?}", printable(name));
             return Err(EnvironmentError::Invalid("an environment", reason));
         }
+        if self.hooks.iter().any(|hook| hook.script().contains('\0')) {
+            return Err(EnvironmentError::Invalid(
+                "an environment",
+                "its hook has a NUL character".into(),
+            ));
+        }
         self.if_usable()
     }
 

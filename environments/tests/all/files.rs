@@ -118,6 +118,7 @@ fn a_wrong_cut_or_newer_file_gets_its_cause() {
         (r#"{"version":4,"elements":{}}"#, "upgrade narfs"),
         (r#"{"version":2,"elements":[{"storePaths":["/usr"]}]}"#, "[0].storePaths[0]"),
         (r#"{"variables":{"A=B":{"type":"exported","value":""}}}"#, "A=B"),
+        (r#"{"variables":{"shellHook":{"type":"var","value":"a\u0000"}}}"#, "hook has a NUL"),
         ("[]", "no store path"),
     ] {
         let error = parse(text).unwrap_err();
