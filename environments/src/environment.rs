@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Hook;
 use crate::completion::Pending;
+use crate::hook::is_code;
 
 /// The store paths, variables and hook that a command runs with.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +41,9 @@ pub struct Environment {
     /// What the user or the file calls each package.
     #[serde(skip)]
     pub(crate) labels: BTreeMap<StorePath, String>,
+    /// The packages that have been left out for want of a store path.
+    #[serde(skip)]
+    pub(crate) pathless: Vec<String>,
     #[serde(skip)]
     pub(crate) pending: Pending,
 }
@@ -103,6 +107,7 @@ impl Environment {
         self.folders.append(&mut other.folders);
         self.mentioned.append(&mut other.mentioned);
         self.labels.append(&mut other.labels);
+        self.pathless.append(&mut other.pathless);
         self.pending.append(other.pending);
     }
 
@@ -147,7 +152,7 @@ impl Environment {
         self.hooks_of_a_shell.iter().filter(|_| is_interactive).chain(&self.hooks).collect()
     }
 
-    /// Leaves its hooks out, and says why.
+    /// Leaves out its hooks and the variables that a shell would run, and says why.
     #[doc(hidden)]
     pub fn drop_hooks(&mut self, reason: &str) {
         if !self.hooks.is_empty() {
@@ -155,6 +160,9 @@ impl Environment {
         }
         self.hooks.clear();
         self.hooks_of_a_shell.clear();
+        for (name, _) in Vec::from_iter(self.variables.extract_if(.., |name, _| is_code(name))) {
+            self.leave_out(&format!("the variable {name}"), reason);
+        }
     }
 
     /// If a command is to get a fresh NIX_BUILD_TOP, the files in it: a variable, a name and a text.

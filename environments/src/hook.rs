@@ -23,14 +23,13 @@ pub struct Hook {
 }
 
 impl Hook {
-    /// Its code, with all that has to come before and after it. This is to be sourced.
+    /// Its code, after all that has to come before it. This is to be sourced. If it then has set
+    /// `narfs_dir`, that is the folder to go back to.
     pub fn script(&self) -> String {
         let Self { assignments, code, .. } = self;
         match self.dir.as_ref().map(|dir| quoted(&dir.to_string_lossy())) {
             None => format!("{assignments}{code}"),
-            Some(dir) => format!(
-                "{assignments}narfs_dir=$PWD; cd -- {dir} || exit\n{code}\n\ncd -- \"$narfs_dir\""
-            ),
+            Some(dir) => format!("{assignments}narfs_dir=$PWD; cd -- {dir} || exit\n{code}"),
         }
     }
 }
@@ -47,6 +46,13 @@ pub(crate) fn is_in_a_name(character: char) -> bool {
 /// Whether a shell variable can have this name.
 pub(crate) fn is_name(name: &str) -> bool {
     name.chars().all(is_in_a_name) && name.starts_with(|first: char| !first.is_ascii_digit())
+}
+
+/// Whether a shell runs what a variable of this name holds or names.
+pub(crate) fn is_code(name: &str) -> bool {
+    let known =
+        ["ENV", "FPATH", "MAILPATH", "PS0", "PS1", "PS2", "PS3", "PS4", "RPROMPT", "ZDOTDIR"];
+    known.contains(&name) || name.starts_with("BASH") || name.starts_with("PROMPT")
 }
 
 /// The variables that shell text uses, as far as one can tell without running it.

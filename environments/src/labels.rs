@@ -42,6 +42,8 @@ impl Environment {
             );
             gone.push(path.clone());
         }
+        let pathless = self.pathless.iter().map(|it| without_version(it));
+        commands.extend(pathless.filter(|it| *it == without_version(name)).map(Into::into));
         self.retain(|path| !gone.contains(path));
         commands
     }

@@ -8,7 +8,7 @@ from harness.network import nginx, url
 from harness.package_index import package_index, version_index
 from harness.testbed import NIX, Testbed, expect
 
-from .report import Row, at_most, duration
+from .report import Row, at_most, duration, time_ratio
 from .startup import source_flags
 from .timing import medians, timed
 
@@ -41,9 +41,13 @@ def measure(testbed: Testbed) -> Iterator[Row]:
         ours, plain = measured("--package-index", packages, "--version-index", versions, "-p", name)
         added, shown = (ours - plain) * 1000, (duration(ours), duration(plain))
         yield Row(f"`run -p {name}`; `run --path`", added, "ms more", at_most(bound), *shown)
-    ours, plain = measured("--flake", write_flake(testbed))
-    what = f"`run --flake` again, in a project of {PROJECT_FILES:,} files; `run --path`"
-    yield Row(what, ours * 1000, "ms", at_most(50), duration(ours), duration(plain))
+    flake = write_flake(testbed)
+    ours, plain = measured("--flake", flake)
+    yield time_ratio("jq in a flake's shell again; `run --path`", ours, plain)
+    enter = partial(testbed.run, *run, "--flake", flake, "--", "true", env=env)
+    [seconds] = medians(10 * testbed.rounds, partial(timed, enter))
+    what = f"entering a flake of {PROJECT_FILES:,} files again, with its hook"
+    yield Row(what, seconds * 1000, "ms", at_most(50))
 
 
 def write_flake(testbed: Testbed) -> str:

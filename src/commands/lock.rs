@@ -50,11 +50,14 @@ pub fn run(args: &Args) -> Result<()> {
         bail!(Usage(format!("name the packages for {}", file.display())));
     }
     let mut lock = if args.add { earlier.clone() } else { Lock::default() };
-    // Another version of a package takes its place, since it would be hidden behind it.
-    for (name, old) in names.iter().flat_map(|name| earlier.names().map(move |old| (name, old))) {
-        if name != old && !flakes::is_flake(name) && name.split('@').next() == old.split('@').next()
+    // A new version takes the place of a package's only one, since it would be hidden behind that.
+    for name in names.iter().filter(|name| !flakes::is_flake(name)) {
+        let is_same = |old: &&str| old.split('@').next() == name.split('@').next();
+        let others = Vec::from_iter(lock.names().filter(is_same).map(String::from));
+        if let [only] = &others[..]
+            && !names.contains(only)
         {
-            lock.rename(old, name);
+            lock.rename(only, name);
         }
     }
     add_all(&mut lock, &names, &settings)?;

@@ -97,7 +97,7 @@ impl PackageFlags {
         let (system, mut named) = (current_system(), Environment::default());
         let (reader, mut without) =
             (Reader::new(settings, &system, mount), Without::new(&self.without));
-        for name in self.names() {
+        for name in self.names().filter(|name| !without.takes(name)) {
             named.append(reader.name(&name)?);
         }
         let mut parts = vec![(Path::new(""), named)];

@@ -90,7 +90,7 @@ impl<'a> Reader<'a> {
         );
         let lock = Lock::read(file).context("it is no narfs lock file")?;
         let mut environment = lock.environment_in(&self.context())?;
-        environment.drop_hooks("a hook runs only if you name its file with --env");
+        environment.drop_hooks("code runs only if you name its file with --env");
         if process::role() == Role::Command {
             eprintln!("narfs: using {}", file.display());
         }

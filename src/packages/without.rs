@@ -26,6 +26,18 @@ impl<'a> Without<'a> {
         Self { names, unseen: names.iter().collect(), commands: BTreeSet::new() }
     }
 
+    /// Whether a name of the command line is left out. It need not even be looked up.
+    pub fn takes(&mut self, name: &str) -> bool {
+        let attribute = name.split('@').next().unwrap_or(name);
+        let Some(given) = self.names.iter().find(|it| [name, attribute].contains(&it.as_str()))
+        else {
+            return false;
+        };
+        self.unseen.remove(given);
+        self.commands.insert(attribute.into());
+        true
+    }
+
     pub fn remove_from(&mut self, environment: &mut Environment) {
         for name in self.names {
             let mut commands = environment.remove(name);

@@ -121,8 +121,8 @@ fn devbox_json_is_applied_and_its_hook_runs_only_if_it_is_named() {
     lab.write("project/devbox.json", r#"{ // The order counts.
         "packages": {"z": "22", "a": "20", "jq": "", "bind": {"version": "9", "outputs": ["dnsutils"]},
                      "mac": {"version": "1", "platforms": ["aarch64-darwin"]},},
-        "env": {"PATH": "$PWD/first:$PATH:$PWD/last", "DATA": "${PWD}/$(touch spliced)"},
-        "shell": {"init_hook": ["export HOOKED=$PWD", "test -e $DEVBOX_PACKAGES_DIR/bin/dig || exit"]},
+        "include": null, "env": {"BASH_ENV": "/dev/null", "PATH": "$PWD/first:$PATH:$PWD/last", "DATA": "${PWD}/$(touch spliced)"},
+        "shell": {"init_hook": ["export HOOKED=$PWD", "test -e $DEVBOX_PACKAGES_DIR/bin/dig || exit", "return"]},
     }"#);
     lab.write(
         "job",
@@ -135,7 +135,10 @@ fn devbox_json_is_applied_and_its_hook_runs_only_if_it_is_named() {
     assert_eq!(run("devbox.json").ok(), format!("{common}{project}\n"));
     let by_lock = run("devbox.lock");
     assert_eq!(by_lock.ok(), format!("{common}\n"));
-    assert_mentions(&by_lock.stderr, &["leaving out init_hook", "name devbox.json"]);
+    assert_mentions(
+        &by_lock.stderr,
+        &["leaving out init_hook", "leaving out the variable BASH_ENV", "name devbox.json"],
+    );
     assert!(!lab.exists("spliced") && !lab.exists("project/spliced"));
 }
 
@@ -152,5 +155,6 @@ fn a_package_that_no_source_has_can_be_left_out_and_its_commands_then_fail(lab: 
     let by_shims =
         format!("eval \"$(narfs env {listed} --env lock --without uname)\"; tool0 && uname");
     lab.sh(&by_shims).fails(126, &["--without"]);
+    run("-p uname --without uname -- uname").fails(126, &["--without"]);
     run("--without nothing -- tool0").fails(2, &["no such package"]);
 }

@@ -22,7 +22,7 @@ fn set_up(lab: &Lab) -> Option<String> {
             export PATH=$coreutils/bin; mkdir -p $out/bin
             printf '#!%s\necho built here\n' $builder >$out/bin/local-tool; chmod +x $out/bin/local-tool; exit'' ]; }});
         shell = more: derivation (base // {{
-            name = "shell"; outputs = [ "out" ]; inherit tool; ANSWER = "42";
+            name = "shell"; outputs = [ "out" ]; inherit tool; ANSWER = "42"; PROMPT_COMMAND = ":";
             stdenv = builtins.path {{ path = ./.; name = "stdenv"; filter = p: _: baseNameOf p == "setup"; }};
             shellHook = ''export SEEN="$(greet "''${{list[1]}}") ''${{map[k]}} $plain"; alias hi="greet alias"'';
         }} // more);
@@ -144,9 +144,31 @@ fn after_one_publish_a_locked_shell_needs_no_nix() {
             &["hello b", "built here\n42"],
         );
     }
-    let unnamed = colleague("narfs shell FLAGS -- bash -c 'echo $SEEN$ANSWER'");
+    let unnamed = colleague("narfs shell FLAGS -- bash -c 'echo $SEEN$PROMPT_COMMAND$ANSWER'");
     assert_eq!(unnamed.ok(), "42\n");
     assert_mentions(&unnamed.stderr, &["leaving out the hook"]);
     colleague("narfs cache pin FLAGS --env narfs.lock").ok();
     assert!(lab.exists(&format!("colleague/pins/{}", corpus.path("coreutils").hash())));
+}
+
+#[test]
+fn each_flake_of_a_repository_and_each_form_of_reference_has_its_own_result() {
+    let (lab, nix) = (need!(Lab::as_root()), need!(Nix::any()));
+    let flags = need!(set_up(&lab));
+    let copy = "mkdir other; cp setup other; sed s/42/43/ flake.nix >other/flake.nix; git add .";
+    in_project(&lab, &nix.bin, copy).ok();
+    let untracked =
+        "mkdir new; cp setup new; sed 's/\"42\"/import .\\/value/' flake.nix >new/flake.nix";
+    for (before, reference, answer) in [
+        (":", ".", "42"),
+        ("cd other", ".", "43"),
+        (":", "'.?submodules=1'", "42"),
+        ("cd other", "'.?submodules=1'", "43"),
+        (&format!("{untracked}; echo 1 >new/value; git add new/flake.nix"), "path:new", "1"),
+        ("echo 2 >new/value", "path:new", "2"),
+    ] {
+        let script =
+            format!("{before}; narfs run {flags} --flake {reference} -- bash -c 'echo $ANSWER'");
+        assert_eq!(in_project(&lab, &nix.bin, &script).ok().trim(), answer, "{script}");
+    }
 }

@@ -249,5 +249,7 @@ fn a_lock_is_added_to_and_updated_and_says_what_has_changed() {
     lock("--add nodejs@20").ok();
     assert!(lab.sh(&run).ok().starts_with("nodejs-20.10.0\n"));
     assert_mentions(&lab.read("narfs.lock"), &["\"narfs-lock\": 1", "\"node\""]);
-    lock("suite").fails(0, &["removed jq@1.6", "--add"]);
+    lock("--add nodejs@20 nodejs@200").ok();
+    assert_eq!(lock("--add nodejs@200").stderr, "");
+    lock("suite").fails(0, &["removed nodejs@20:", "removed jq@1.6", "--add"]);
 }

@@ -54,11 +54,15 @@ pub fn read_lock(json: Value, context: &Context<'_>) -> Result<Environment> {
     let is_its_own =
         context.file.is_some_and(|file| file.ends_with("devbox.lock")) && beside.exists();
     let config = is_its_own.then(|| read_text(&beside).and_then(|text| Config::parse(&text)));
-    let config =
-        config.transpose().map_err(|error| of_other_file(devbox_json::FILE_NAME, &error))?;
-    let mut environment = read(json, config.as_ref(), "", context)?;
-    if config.is_some_and(|config| !config.hook().trim().is_empty()) {
-        environment.leave_out("init_hook", "a hook runs only if you name devbox.json itself");
+    let mut environment = read(json, config.as_ref().and_then(|it| it.as_ref().ok()), "", context)?;
+    let reason = "code runs only if you name devbox.json itself";
+    environment.drop_hooks(reason);
+    match config {
+        Some(Ok(config)) if !config.hook().trim().is_empty() => {
+            environment.leave_out("init_hook", reason)
+        }
+        Some(Err(error)) => environment.leave_out(devbox_json::FILE_NAME, &error.to_string()),
+        _ => {}
     }
     Ok(environment)
 }
@@ -99,7 +103,7 @@ fn read(
         }
     }
     let has = |name| environment.packages.iter().any(|it| it.name_without_version().0 == name);
-    if !has("gnumake") && !has("gcc-wrapper") {
+    if !environment.packages.is_empty() && !has("gnumake") && !has("gcc-wrapper") {
         environment
             .leave_out("devbox's own make, gcc and coreutils", "the lock does not name them");
     }
@@ -137,7 +141,10 @@ fn add(
                 found.label_all(name);
                 environment.append(found);
             }
-            Err(reason) => environment.leave_out(name, &reason),
+            Err(reason) => {
+                environment.pathless.push(name.into());
+                environment.leave_out(name, &reason);
+            }
         }
         return Ok(());
     }

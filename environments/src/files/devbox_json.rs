@@ -62,6 +62,7 @@ impl Config {
         else {
             return Err(invalid("it holds no object"));
         };
+        root.properties.retain(|property| !matches!(property.value, ast::Value::NullKeyword(_)));
         // A map of serde_json would lose the order.
         let packages = match root.take("packages").map(|it| it.value) {
             Some(ast::Value::Object(map)) => map

@@ -77,7 +77,10 @@ pub fn read(json: Value, context: &Context<'_>) -> Result<Environment> {
         environment.merge_packages(context, mentions(&script, "FLOX_ENV")),
         project.join(".flox/cache"),
     );
-    environment.folders.extend(script.contains("FLOX_ENV_CACHE").then(|| cache.clone()));
+    environment.folders.extend(
+        (project.join(".flox").is_dir() || script.contains("FLOX_ENV_CACHE"))
+            .then(|| cache.clone()),
+    );
     for (name, dir) in
         [("FLOX_ENV", tree), ("FLOX_ENV_CACHE", cache), ("FLOX_ENV_PROJECT", project)]
     {

@@ -184,6 +184,7 @@ impl Environment {
     }
 
     fn leave_out_for_system(&mut self, name: &str, system: &str) {
+        self.pathless.push(name.into());
         self.leave_out(name, &format!("it has no store path for {system}"));
     }
 }

@@ -42,25 +42,29 @@ impl PackageIndex {
 
     /// The output that an attribute, or else a command, stands for.
     pub fn find(&self, name: &str) -> Result<Package<'_>, NameError> {
-        self.attribute(name).map_or_else(|| self.command(name), Ok)
+        self.attribute(name).map_or_else(|| self.command(name), |(package, _)| Ok(package))
     }
 
     /// The path of an output, and then that of its man pages.
     pub fn paths_of(&self, package: Package<'_>) -> Vec<StorePath> {
-        let has_man_pages = package.is_top_level && package.name() == package.attribute;
-        let man = self.outputs(package.attribute).find(|it| has_man_pages && it.output == "man");
-        [package].iter().chain(&man).filter_map(Package::path).collect()
+        with_man_pages(package, &self.outputs(package.attribute))
     }
 
-    pub(super) fn outputs<'a>(&'a self, attribute: &str) -> impl Iterator<Item = Package<'a>> {
-        self.of_attribute(attribute).filter(|it| it.is_top_level)
+    /// Each call scans the whole index.
+    pub(super) fn outputs(&self, attribute: &str) -> Vec<Package<'_>> {
+        self.of_attribute(attribute).filter(|it| it.is_top_level).collect()
     }
 
-    pub(super) fn attribute(&self, name: &str) -> Option<Package<'_>> {
-        let rank = |it: &Package<'_>| (it.commands().next().is_none(), output_rank(it));
-        self.outputs(name).min_by_key(rank).or_else(|| {
+    /// The output that a name stands for, and all outputs of its attribute.
+    pub(super) fn attribute(&self, name: &str) -> Option<(Package<'_>, Vec<Package<'_>>)> {
+        let (rank, outputs) = (
+            |it: &Package<'_>| (it.commands().next().is_none(), output_rank(it)),
+            self.outputs(name),
+        );
+        outputs.iter().copied().min_by_key(rank).map(|package| (package, outputs)).or_else(|| {
             let (attribute, output) = name.rsplit_once('.')?;
-            self.outputs(attribute).find(|package| package.output == output)
+            let outputs = self.outputs(attribute);
+            Some((*outputs.iter().find(|package| package.output == output)?, outputs))
         })
     }
 
@@ -104,6 +108,12 @@ impl PackageIndex {
         found.sort_by_key(|(rank, it)| (*rank, it.attribute.len(), it.attribute, output_rank(it)));
         found.into_iter().map(|(_, package)| package).collect()
     }
+}
+
+pub(super) fn with_man_pages(package: Package<'_>, outputs: &[Package<'_>]) -> Vec<StorePath> {
+    let has_man_pages = package.is_top_level && package.name() == package.attribute;
+    let man = outputs.iter().find(|it| has_man_pages && it.output == "man");
+    [package.path(), man.and_then(Package::path)].into_iter().flatten().collect()
 }
 
 fn output_rank(package: &Package<'_>) -> usize {

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use narfs_types::StorePath;
 
+use super::names::with_man_pages;
 use super::{Package, PackageIndex, Release, VersionFile, VersionTable, version};
 use crate::{Environment, printable};
 
@@ -45,9 +46,10 @@ pub fn resolve(indexes: &dyn Indexes, name: &str) -> Result<Resolved, String> {
     }
     let packages = indexes.packages();
     if let Ok(index) = &packages
-        && let Some(package) = index.attribute(name).or_else(|| of_python(indexes, index, name))
+        && let Some((package, outputs)) =
+            index.attribute(name).or_else(|| of_python(indexes, index, name))
     {
-        return found(of_package(index, package, name), None, None);
+        return found(of_package(package, &outputs, name), None, None);
     }
     let current = indexes.versions(VersionFile::Current, true);
     let current = current.map(|table| table.and_then(|table| releases(&table, name)));
@@ -67,7 +69,7 @@ pub fn resolve(indexes: &dyn Indexes, name: &str) -> Result<Resolved, String> {
         None => error.to_string(),
     })?;
     let picked = if package.is_top_level { package.name() } else { package.base_name.into() };
-    found(of_package(&index, package, name), Some(picked), warning)
+    found(of_package(package, &index.outputs(package.attribute), name), Some(picked), warning)
 }
 
 /// The package index has each Python package under just one name, which has Python's version.
@@ -75,9 +77,9 @@ fn of_python<'a>(
     indexes: &dyn Indexes,
     index: &'a PackageIndex,
     name: &str,
-) -> Option<Package<'a>> {
+) -> Option<(Package<'a>, Vec<Package<'a>>)> {
     let module = name.strip_prefix(PYTHON_PACKAGES)?;
-    let version = index.attribute("python3").map(|it| it.version().to_owned()).or_else(|| {
+    let version = index.attribute("python3").map(|it| it.0.version().to_owned()).or_else(|| {
         let table = indexes.versions(VersionFile::Current, true)?.ok()?;
         Some(table.releases("python3").ok()?.into_iter().next()?.version)
     })?;
@@ -85,9 +87,9 @@ fn of_python<'a>(
     index.attribute(&format!("python{digits}Packages.{module}"))
 }
 
-fn of_package(index: &PackageIndex, package: Package<'_>, typed: &str) -> Environment {
+fn of_package(package: Package<'_>, outputs: &[Package<'_>], typed: &str) -> Environment {
     let has_typed = |it: &Package<'_>| it.commands().any(|command| command == typed);
-    let sibling = (!has_typed(&package)).then(|| index.outputs(typed).find(has_typed)).flatten();
+    let sibling = (!has_typed(&package)).then(|| outputs.iter().copied().find(has_typed)).flatten();
     let mut environment = Environment::default();
     // The sibling goes first, since `x` runs a command of the first path.
     for output in sibling.iter().chain([&package]) {
@@ -96,12 +98,12 @@ fn of_package(index: &PackageIndex, package: Package<'_>, typed: &str) -> Enviro
         environment.add_named(path);
     }
     environment.pending.followed = environment.packages.clone();
-    index.paths_of(package).into_iter().for_each(|path| environment.add_package(path));
+    with_man_pages(package, outputs).into_iter().for_each(|path| environment.add_package(path));
     let is_module = typed.starts_with("python3") && typed.contains("Packages.");
     if is_module || is_for_linking(package.output) {
         environment.pending.libraries.extend(package.path());
     } else if environment.commands.is_empty() {
-        let outputs = index.outputs(package.attribute).filter(|it| is_for_linking(it.output));
+        let outputs = outputs.iter().copied().filter(|it| is_for_linking(it.output));
         environment
             .pending
             .libraries
@@ -211,7 +213,7 @@ fn outputs_with_commands(
     let has_others = outputs.keys().any(|output| !usual.contains(&&**output));
     let index = has_others.then(|| indexes.packages().ok()).flatten();
     let today = index.as_ref().and_then(|index| {
-        index.outputs(typed).find(|it| it.commands().any(|command| command == typed))
+        index.outputs(typed).into_iter().find(|it| it.commands().any(|command| command == typed))
     });
     let names = today.map(|it| it.output).into_iter().chain(["bin", "out"]);
     names.filter_map(|output| outputs.get(output).cloned()).collect()

@@ -24,6 +24,7 @@ const RUN_HOOKS: &str = r#"
 while ((${#narfs_hooks[@]})); do
   narfs_hook=${narfs_hooks[0]} narfs_output=${narfs_hooks[1]} narfs_hooks=("${narfs_hooks[@]:2}")
   if [ -d /dev/fd ]; then source <(printf '%s\n' "$narfs_hook"); else eval "$narfs_hook"; fi >&"$narfs_output"
+  [ -z "${narfs_dir-}" ] || { cd -- "$narfs_dir" || exit; unset narfs_dir; }
 done
 while read -r _ _ narfs_name; do export -nf "$narfs_name" 2>/dev/null || :; done <<<"$narfs_functions"
 "#;

@@ -23,7 +23,19 @@ pub fn folder_of(name: &str) -> Option<PathBuf> {
         .find_map(|scheme| reference.strip_prefix(scheme));
     let place = place
         .or((reference.is_empty() || reference.starts_with(['.', '/'])).then_some(reference))?;
-    let dir = Path::new(".").join(place).canonicalize().ok().filter(|_| !place.contains('?'))?;
+    let (place, query) = place.split_once('?').unwrap_or((place, ""));
+    let mut dir = Path::new(".").join(place);
+    for (key, value) in
+        query.split_terminator('&').map(|pair| pair.split_once('=').unwrap_or_default())
+    {
+        match key {
+            "dir" => dir.push(value),
+            "submodules" => {}
+            // Any other may select a commit, of which the working tree says nothing.
+            _ => return None,
+        }
+    }
+    let dir = dir.canonicalize().ok()?;
     Some(dir.ancestors().find(|dir| dir.join("flake.nix").exists()).unwrap_or(&dir).into())
 }
 
@@ -39,14 +51,14 @@ pub struct Digests {
 }
 
 impl Files {
-    /// Those that git tracks, or else all.
-    pub fn of(dir: &Path) -> Result<Self> {
+    /// Those that git tracks, or else all. For a `name` that starts with `path:`, Nix takes all.
+    pub fn of(dir: &Path, name: &str) -> Result<Self> {
         anyhow::ensure!(
             dir.join("flake.nix").exists(),
             "there is no flake.nix in {} or above",
             dir.display()
         );
-        let mut files = match tracked(dir) {
+        let mut files = match (!name.starts_with("path:")).then(|| tracked(dir)).flatten() {
             Some(files) => files,
             None => all_in(dir).with_context(|| dir.display().to_string())?,
         };
@@ -97,7 +109,9 @@ fn tracked(dir: &Path) -> Option<Vec<PathBuf>> {
     let root = dir.ancestors().find(|dir| dir.join(".git").exists())?;
     let mut git = Command::new("git");
     // A repository's own settings could name a program for this.
-    git.args(["-c", "core.fsmonitor=", "ls-files", "-z"]).current_dir(root).stdin(Stdio::null());
+    git.args(["-c", "core.fsmonitor=", "ls-files", "--recurse-submodules", "-z"])
+        .current_dir(root)
+        .stdin(Stdio::null());
     let output = git.output().ok().filter(|output| output.status.success())?;
     let names = output.stdout.split(|&byte| byte == 0).filter(|name| !name.is_empty());
     let files = Vec::from_iter(names.map(|name| root.join(OsStr::from_bytes(name))));

@@ -5,7 +5,7 @@ mod files;
 mod nix;
 
 use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -62,13 +62,16 @@ pub fn prepare(settings: &Settings) -> Result<()> {
 
 pub fn evaluate(name: &str, settings: &Settings) -> Result<Evaluated> {
     prepare(settings)?;
-    let result = |version: &str| {
-        settings.flakes_dir().join("results").join(digest(&(name, current_system(), version)))
-    };
+    // A relative reference means another flake in each folder.
+    let (dir, is_absolute) = (folder_of(name), name.contains("://") || name.starts_with("github:"));
+    let place = dir.clone().or_else(|| std::env::current_dir().ok().filter(|_| !is_absolute));
+    let flake = (name, place.map(PathBuf::into_os_string), current_system());
+    let result =
+        |version: &str| settings.flakes_dir().join("results").join(digest(&(&flake, version)));
     let outcome = || {
-        let Some(dir) = folder_of(name) else { return of_remote(name, &result(""), settings) };
+        let Some(dir) = &dir else { return of_remote(name, &result(""), settings) };
         // Reading every file takes too long in a large project, so their times come first.
-        let files = Files::of(&dir)?;
+        let files = Files::of(dir, name)?;
         let by_times = result(&files.times());
         if let Some(kept) = read(&by_times) {
             return Ok(kept);
@@ -77,7 +80,7 @@ pub fn evaluate(name: &str, settings: &Settings) -> Result<Evaluated> {
         let evaluated =
             read(&result(&before.whole)).map_or_else(|| nix::evaluate(name, settings), Ok)?;
         // Nix may have written flake.lock. After any other change, the result may be of either state.
-        let files = Files::of(&dir)?;
+        let files = Files::of(dir, name)?;
         let (times, after) = (files.times(), files.contents()?);
         if after.without_lock == before.without_lock {
             [&after.whole, &times]
