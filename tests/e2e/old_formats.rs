@@ -66,6 +66,14 @@ fn a_lock_of_format_1_names_its_paths() {
 }
 
 #[test]
+fn a_lock_of_format_2_keeps_its_library_and_its_shell() {
+    let file = fixture("lock-2/narfs.lock");
+    let lock = narfs_environments::Lock::read(file.as_ref()).unwrap();
+    assert_eq!(Vec::from_iter(lock.names()), ["oniguruma@6", ".#"]);
+    assert_eq!(lock.to_string(), std::fs::read_to_string(file).unwrap());
+}
+
+#[test]
 fn a_stored_listing_of_format_1_answers_offline() {
     let lab = Lab::new();
     lab.run(&format!("cp -r --no-preserve=mode {}/. .", fixture("listings-1"))).ok();
