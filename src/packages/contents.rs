@@ -14,6 +14,7 @@ use narfs_types::{StorePath, text};
 use tokio::runtime::Runtime;
 
 use crate::open::{self, PrivateDir};
+use crate::service::StoreLink;
 
 const PARALLEL_PATHS: usize = 32;
 const MAX_TEXT_MIB: u64 = 16;
@@ -121,11 +122,10 @@ fn node_at<'a>(index: &'a Index, file: &str) -> Option<NodeKind<'a>> {
 
 impl Contents for StoreContents<'_> {
     fn presence(&self, paths: &[StorePath]) -> Vec<Presence> {
-        let on_disk = |file: &Path| match file.symlink_metadata() {
-            Ok(_) => Ok(Presence::Present { may_refer: true }),
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(Presence::Absent),
-            Err(error) => Err(format!("{}: {error}", file.display())),
-        };
+        if let Some(point) = self.mount {
+            return paths.iter().map(|path| presence_in(point, path)).collect();
+        }
+        let on_disk = |_: &Path| Ok(Presence::Present { may_refer: true });
         let answers =
             self.for_each(paths, on_disk, async |Packages { cache, .. }, path| {
                 match cache.info(path).await {
@@ -144,7 +144,8 @@ impl Contents for StoreContents<'_> {
     fn get_trees(&self, paths: &[StorePath], may_download: bool) -> Vec<Result<bool, String>> {
         self.for_each(
             paths,
-            |_| Ok(true),
+            // Reading a folder of a mount may download its whole path.
+            |_| Ok(may_download || self.mount.is_none()),
             async |packages, path| {
                 let view = match packages
                     .tree(path, if may_download { Effort::Any } else { Effort::Listing })
@@ -195,6 +196,21 @@ impl Contents for StoreContents<'_> {
             }
         };
         Ok(String::from_utf8_lossy(&bytes).into())
+    }
+}
+
+/// Unlike a lookup, a check downloads no NAR.
+fn presence_in(point: &Path, path: &StorePath) -> Presence {
+    let link = narfs_fs::find_mount(point)
+        .and_then(|point| StoreLink::to_mount(&point))
+        .map_err(anyhow::Error::from);
+    match link.and_then(|link| link.check([path].into_iter())) {
+        Ok(None) => Presence::Present { may_refer: true },
+        Ok(Some(cause)) if cause == FetchError::NotFound(path.to_string()).to_string() => {
+            Presence::Absent
+        }
+        Ok(Some(cause)) => Presence::Unknown(cause),
+        Err(error) => Presence::Unknown(format!("{error:#}")),
     }
 }
 

@@ -158,3 +158,23 @@ fn a_package_that_no_source_has_can_be_left_out_and_its_commands_then_fail(lab: 
     run("-p uname --without uname -- uname").fails(126, &["--without"]);
     run("--without nothing -- tool0").fails(2, &["no such package"]);
 }
+
+#[test]
+fn a_flox_lock_fetches_no_package_that_the_job_does_not_use() {
+    let lab = Lab::new();
+    let listed = need!(Listed::tools(&lab, 3));
+    let outputs = json!({"out": listed.paths[0], "dev": listed.paths[1], "doc": path_named("absent"), "lib": listed.paths[2]});
+    let package = json!({"install_id": "tool", "system": system(), "outputs": outputs, "outputs_to_install": ["out"]});
+    lab.write(
+        "lock",
+        json!({"lockfile-version": 1, "manifest": {"version": 1}, "packages": [package]})
+            .to_string(),
+    );
+    let mount = lab.mount(&format!("{listed} --prefetch off --cache-dir of-mount"));
+    for (flags, downloads) in
+        [(format!("{listed} --prefetch off"), 1), (format!("--mount {}", mount.dir), 2)]
+    {
+        assert_eq!(lab.run(&format!("narfs run {flags} --env lock -- tool0")).ok(), "tool0\n");
+        assert_eq!(listed.nars_sent(), downloads);
+    }
+}
