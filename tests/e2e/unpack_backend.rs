@@ -37,6 +37,8 @@ fn in_a_container_it_falls_back_keeps_all_under_nix_once_and_downloads_nothing_a
             && lab.list("home").is_empty()
     );
 
+    // The server writes down what it has checked after the command has ended.
+    wait_until("the server has gone", || processes_of(&lab).is_empty());
     let requests = listed.server.requests(|_| true).len();
     assert_eq!(lab.sh(&run).ok(), "tool1\n2\n");
     assert_eq!((listed.nars_sent(), listed.server.requests(|_| true).len()), (1, requests));

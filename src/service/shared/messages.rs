@@ -35,6 +35,8 @@ pub enum ToSupervisor {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ToWorker {
+    /// Every run that was alive when the worker started has been told of.
+    AllIntroduced,
     /// A worker may hear of one run twice, under the same number.
     Begin {
         number: u64,

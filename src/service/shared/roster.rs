@@ -103,6 +103,8 @@ impl Roster {
         }
         self.has_worker = true;
         self.members.iter().for_each(|member| self.introduce(member));
+        // A worker that does not get this goes on without it.
+        let _ = messages::send(&self.worker, &ToWorker::AllIntroduced, &[]);
         Ok(())
     }
 

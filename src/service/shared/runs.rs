@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use narfs_cache::{Cache, Profile};
 use narfs_fs::Channel;
@@ -24,6 +25,7 @@ use crate::service::log::{wait_for_end, write_if_ready};
 use crate::service::{MountStatus, job, requests, wait_display};
 
 const MAX_KNOWN_THREADS: usize = 1024;
+const LONGEST_INTRODUCTION: Duration = Duration::from_millis(500);
 
 pub struct Runs {
     supervisor: Channel,
@@ -39,6 +41,7 @@ struct State {
     alive: BTreeMap<u64, (u32, Arc<Client>)>,
     /// The runs that threads were found to belong to, since the last run began.
     of_threads: HashMap<u32, Option<u64>>,
+    knows_earlier_runs: bool,
 }
 
 impl Runs {
@@ -77,7 +80,14 @@ impl Runs {
     fn client_of(self: &Arc<Self>, thread: u32) -> Option<Arc<Client>> {
         let mut state = self.state.lock();
         self.read_news(&mut state);
-        let State { alive, of_threads } = &mut *state;
+        // After a crash, the first calls come before the supervisor has told us whose they are.
+        let start = Instant::now();
+        while !state.knows_earlier_runs && start.elapsed() < LONGEST_INTRODUCTION {
+            std::thread::sleep(Duration::from_millis(1));
+            self.read_news(&mut state);
+        }
+        state.knows_earlier_runs = true;
+        let State { alive, of_threads, .. } = &mut *state;
         if of_threads.len() >= MAX_KNOWN_THREADS {
             of_threads.clear();
         }
@@ -95,6 +105,7 @@ impl Runs {
                     let start = || (pid, self.start(number, run, process, log, descriptors.next()));
                     state.alive.entry(number).or_insert_with(start);
                 }
+                (ToWorker::AllIntroduced, ..) => state.knows_earlier_runs = true,
                 (ToWorker::Status, Some(pipe), _) => {
                     let cache = self.cache.clone();
                     let status =
