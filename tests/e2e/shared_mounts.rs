@@ -200,6 +200,8 @@ fn a_run_sees_what_it_would_with_a_mount_of_its_own() {
 fn each_run_has_its_own_summary_and_log_even_after_a_crash() {
     let lab = need!(Lab::as_root());
     let (user, listed, run) = need!(set_up(&lab));
+    // A download counts for the run that starts it, which may be another one on a guess.
+    let run = format!("{run} --prefetch off");
     let broken = listed.cache.field(&listed.paths[1], "URL");
     listed.server.intercept(move |request, response| {
         if request.target.ends_with(&broken) {
