@@ -45,10 +45,13 @@ pub enum Command {
     Unpack(unpack::Args),
     /// Write a bundle: one file with the bytes that a profile lists
     Bundle(bundle::Args),
-    /// Answer Nix's daemon protocol from the configured stores
+    /// Be a binary cache for a team, or answer Nix's daemon protocol, in front of the sources
     Serve(serve::Args),
     /// Write closures to a binary cache from which narfs can fetch parts of a NAR; Nix can use it too
     Publish(publish::Args),
+    /// Make a pair of signing keys
+    #[command(subcommand)]
+    Key(key::Command),
     /// Add the paths that `nix-store --export` wrote, from stdin, to the first writable store
     Import(StoreFlags),
     /// Write store paths to stdout, for `nix-store --import`
@@ -104,7 +107,8 @@ impl Command {
             Self::Run(args) => run::run(args),
             Self::Cache(command) => cache::run(command),
             Self::Doctor(args) => doctor::run(&args),
-            Self::Publish(args) => block_on(publish::run(args)),
+            Self::Publish(args) => publish::run(args),
+            Self::Key(command) => key::run(command),
             Self::Generate(args) => generate::run(&args, Cli::command()),
             Self::Config(command) => config::run(command),
             Self::Nar(command) => nar::run(command),

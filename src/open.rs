@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use narfs_cache::Cache;
+use narfs_cache::{Cache, CacheOptions};
 use narfs_config::{Settings, builtin_stores};
 use narfs_store_client::{Chain, Store};
 
@@ -28,6 +28,10 @@ fn cache_over(
 ) -> Result<Cache> {
     let mut options = settings.cache_options();
     options.private_dir = private_dir;
+    cache_with(options, store)
+}
+
+pub fn cache_with(options: CacheOptions, store: Option<Arc<dyn Store>>) -> Result<Cache> {
     narfs_sys::tune_allocator(options.memory_limit);
     Ok(Cache::open(options, store)?)
 }

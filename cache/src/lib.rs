@@ -56,7 +56,7 @@ pub use view::{BundledPath, Listing, View};
 /// What only narfs's own crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::front::{Fetched, Need, Want};
+    pub use crate::front::{Fetched, Need, Relay, Want};
     pub use crate::paths::Shown;
     pub use crate::policy::link::Link;
     pub use crate::queue::{Allowance, Priority};

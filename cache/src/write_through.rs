@@ -1,19 +1,20 @@
 //! Copying verified paths to the stores that are nearer than their source. No reader waits for it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet, hash_map};
 use std::sync::Arc;
 
 use narfs_store_client::{Route, Shortage, Source, StoreError};
 use narfs_types::{Grounds, PathInfo, SecretKey};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::disk::QueuedCopy;
 use crate::failure::Failure;
 use crate::paths::Paths;
 use crate::queue::Requester;
-use crate::sources::{Fault, Walk};
+use crate::sources::{Fault, PATIENCE_WITH_COPIES, Walk};
 use crate::stats::Stats;
 use crate::{FetchError, Wanted};
 
@@ -25,7 +26,9 @@ pub struct WriteThroughs {
     unfinished: TaskTracker,
     secret_key: Option<SecretKey>,
     turns: Semaphore,
-    queued: Mutex<HashSet<QueuedCopy>>,
+    /// Each token is cancelled when its copy has ended, well or not.
+    queued: Mutex<HashMap<QueuedCopy, CancellationToken>>,
+    closing: CancellationToken,
     /// The targets that have failed while the process is ending, which must not keep it waiting.
     given_up: Mutex<HashSet<String>>,
 }
@@ -62,12 +65,14 @@ impl WriteThroughs {
             secret_key,
             turns: Semaphore::new(MAX_WRITE_THROUGHS),
             queued: Mutex::default(),
+            closing: CancellationToken::new(),
             given_up: Mutex::default(),
         }
     }
 
     /// Waits for the copies that are under way.
     pub async fn close(&self) {
+        self.closing.cancel();
         self.unfinished.close();
         self.unfinished.wait().await;
     }
@@ -99,12 +104,22 @@ impl WriteThroughs {
         }
     }
 
-    fn start_copy(self: &Arc<Self>, near: Arc<dyn Source>, copy: QueuedCopy) {
-        if !self.queued.lock().insert(copy.clone()) {
-            return;
-        }
-        let this = self.clone();
+    /// Copies a build now, or joins the copy that is under way. A failure is only logged.
+    pub async fn copy(self: &Arc<Self>, near: &Arc<dyn Source>, info: &PathInfo) {
+        let (path, target) = (info.path.clone(), near.name().to_owned());
+        let copy = QueuedCopy { path, nar_hash: info.nar_hash, target };
+        self.start_copy(near.clone(), copy).cancelled().await;
+    }
+
+    fn start_copy(self: &Arc<Self>, near: Arc<dyn Source>, copy: QueuedCopy) -> CancellationToken {
+        let (this, ended) = (self.clone(), CancellationToken::new());
+        match self.queued.lock().entry(copy.clone()) {
+            hash_map::Entry::Occupied(earlier) => return earlier.get().clone(),
+            hash_map::Entry::Vacant(place) => place.insert(ended.clone()),
+        };
+        let on_end = ended.clone().drop_guard();
         self.unfinished.spawn(async move {
+            let _on_end = on_end;
             let _turn = this.turns.acquire().await;
             let result = this.copy_to(&near, &copy).await;
             let target = this.paths.sources().tracked(&near);
@@ -124,6 +139,7 @@ impl WriteThroughs {
                 this.paths.local().run(move |local| local.folder().unqueue_copy(&copy)).await;
             }
         });
+        ended
     }
 
     /// Whether every source answers, and none has the build.
@@ -148,7 +164,16 @@ impl WriteThroughs {
             return Err(CopyError::Postponed);
         }
         // The store may only have been down when it was asked, and what it has may be an upload.
-        match near.offer(copy.path.hash()).await {
+        let too_late = async {
+            self.closing.cancelled().await;
+            tokio::time::sleep(PATIENCE_WITH_COPIES).await;
+        };
+        let offer = tokio::select! {
+            biased;
+            offer = near.offer(copy.path.hash()) => offer,
+            () = too_late => Err(StoreError::transient("it does not answer, and narfs is ending")),
+        };
+        match offer {
             Ok(Some(offer)) if offer.info().nar_hash != copy.nar_hash => {
                 return Err(StoreError::permanent("it has another build of it").into());
             }

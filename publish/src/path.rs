@@ -65,10 +65,11 @@ impl Publisher<'_> {
         self.target.put_frames(info, file, table, &batches.finish()?, self.key).await
     }
 
-    /// The index of a path that our key has published.
+    /// The index of a path that our key has published, and whose NAR is still there.
     async fn own_index(&self, narinfo: &NarInfo) -> Option<SignedIndex> {
         let (info, key) = (&narinfo.info, self.key.public_key());
         info.signatures.iter().find(|it| key.verifies(info.fingerprint().as_bytes(), it))?;
+        self.target.file_len(&narinfo.url).await.ok()??;
         let index = self.target.index(narinfo, &Meter::default()).await.ok()?;
         let text = SignedIndex::signed_text(info, index.body_hash());
         key.verifies(text.as_bytes(), index.signature()).then_some(index)

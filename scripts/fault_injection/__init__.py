@@ -16,6 +16,7 @@ SHORT = (
     "daemon: failing source",
     "s3: failing source",
     "published: failing source",
+    "server: failing source",
     "http: crowd, kills, damage",
     "file: full disk",
     "http: tight cache",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
-from harness.network import nginx, s3_server, s3_url, url
+from harness.network import free_port, listening, nginx, s3_server, s3_url, url
 from harness.servers import nix_daemon, socket_path
 from harness.testbed import Testbed
 
@@ -13,7 +13,7 @@ from .proxies import DaemonProxy, HttpProxy, Proxy
 from .reference import ReferenceStore
 from .tally import Tally
 
-KINDS = ("daemon", "http", "s3", "file", "published")
+KINDS = ("daemon", "http", "s3", "file", "published", "server")
 
 
 def damaged(data: bytes, generator: Random) -> tuple[str, bytes]:
@@ -71,7 +71,35 @@ class FolderSource:
         (self.folder / "new").rename(file)
 
 
-Source = ProxiedSource | FolderSource
+class ServedSource:
+    """A cache server with a small folder stands between a faulty upstream and the readers."""
+
+    def __init__(self, testbed: Testbed, upstream: ProxiedSource, size: int) -> None:
+        port, self.folder, self.upstream = free_port(), testbed.path("server"), upstream
+        self.url = url(port)
+        testbed.keep_running(
+            testbed.narfs, "serve", "--http", f"127.0.0.1:{port}", "--store", upstream.url,
+            "--trusted-public-key", testbed.corpus.key, "--timeout", "1s",
+            "--secret-key", testbed.corpus.folder / "key.sec",
+            "--cache-dir", self.folder, "--cache-size", size // 2,
+            ready=lambda: listening(port),
+        )  # fmt: skip
+        self.restart = testbed.restarts[-1]
+
+    def set_faulty(self, is_faulty: bool) -> None:
+        self.upstream.set_faulty(is_faulty)
+
+    def tick(self) -> None:
+        self.upstream.tick()
+        proxy = self.upstream.proxy
+        if proxy.draw_fault({"cache server kill": 1}, 0.015):
+            self.restart()
+        files = sorted([*self.folder.glob("paths/*"), *self.folder.glob("converted/**/*.*")])
+        if files and proxy.draw_fault({"cache server file deleted": 1}, 0.5):
+            proxy.generator.choice(files).unlink(missing_ok=True)
+
+
+Source = ProxiedSource | FolderSource | ServedSource
 
 
 def start(
@@ -81,7 +109,7 @@ def start(
         return FolderSource(testbed, reference, tally, generator)
     source = proxied(kind, testbed, reference, tally, generator)
     source.restart_server = testbed.restarts[-1]
-    return source
+    return ServedSource(testbed, source, reference.size) if kind == "server" else source
 
 
 def proxied(

@@ -9,7 +9,7 @@ from .testbed import DEV, SCRIPTS, Testbed
 
 NGINX_CONF = """
 daemon off;
-master_process off;
+{processes};
 {user}
 pid {work}/pid;
 events {{ worker_connections 1024; }}
@@ -38,19 +38,21 @@ def url(port: int) -> str:
     return f"http://127.0.0.1:{port}"
 
 
-def nginx(testbed: Testbed, root: Path) -> int:
+def nginx(testbed: Testbed, root: Path, workers: int = 1) -> int:
     """Serves the folder until the testbed closes, and returns the port."""
     work, port = testbed.folder("nginx"), free_port()
-    command = nginx_command(work, f'listen 127.0.0.1:{port}; root "{root}";')
+    command = nginx_command(work, f'listen 127.0.0.1:{port}; root "{root}";', workers)
     testbed.keep_running(*command, ready=lambda: listening(port))
     return port
 
 
-def nginx_command(work: Path, server: str) -> list[object]:
+def nginx_command(work: Path, server: str, workers: int = 1) -> list[object]:
     """Returns the command for one `server` block. nginx writes `work`/pid once it listens."""
     # When root runs nginx, it gives its folders to the user `nobody` by default.
     user = "user root;" if os.geteuid() == 0 else ""
-    (work / "conf").write_text(NGINX_CONF.format(user=user, work=work, server=server))
+    processes = "master_process off" if workers == 1 else f"worker_processes {workers}"
+    conf = NGINX_CONF.format(processes=processes, user=user, work=work, server=server)
+    (work / "conf").write_text(conf)
     return ["nginx", "-e", "stderr", "-p", work, "-c", work / "conf"]
 
 

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::{Result, ensure};
 use narfs_cache::Cache;
+use narfs_cache_server::OwnFolder;
 use narfs_config::{Settings, format_size};
 use narfs_types::StorePath;
 use serde_json::json;
@@ -64,8 +65,10 @@ pub fn run(command: Command) -> Result<()> {
         Command::Info { json, store } => info(&open::as_it_is(&store.settings()?)?, json),
         Command::Gc { all, store } => {
             let cache = open::writable(offline(&store)?)?;
-            let (count, bytes) =
-                cache.shrink_to(if all { 0 } else { cache.options().size_limit })?;
+            let (limit, converted) = (cache.options().size_limit, converted_in(&cache));
+            let (before, left) = (converted.size()?, converted.shrink(all)?);
+            let (count, bytes) = cache.shrink_to(if all { 0 } else { limit - left })?;
+            let bytes = bytes + before.saturating_sub(left);
             print_line(format_args!("evicted: {count}, freed: {}", format_size(bytes)))
         }
         Command::Verify(store) => verify(&offline(&store)?),
@@ -87,6 +90,10 @@ pub fn run(command: Command) -> Result<()> {
     }
 }
 
+fn converted_in(cache: &Cache) -> OwnFolder {
+    OwnFolder::new(cache.dir(), cache.options().size_limit)
+}
+
 fn offline(store: &StoreFlags) -> Result<Cache> {
     open::without_sources(&store.settings()?)
 }
@@ -101,6 +108,7 @@ fn info(cache: &Cache, as_json: bool) -> Result<()> {
     let is_pinned = |entry: &narfs_cache::Listed| pinned.contains(&entry.summary.info.path);
     let pinned_bytes =
         entries.iter().filter(|entry| is_pinned(entry)).map(|entry| entry.disk_bytes).sum::<u64>();
+    let converted = converted_in(cache).size()?;
     if as_json {
         let paths = entries.iter().map(|entry| {
             let last_used = humantime::format_rfc3339_seconds(entry.used_at.max(std::time::UNIX_EPOCH)).to_string();
@@ -111,7 +119,7 @@ fn info(cache: &Cache, as_json: bool) -> Result<()> {
         });
         return print_line(serde_json::to_string_pretty(&json!({
             "dir": cache.dir().to_string_lossy(), "cache_bytes": used, "cache_limit": limit,
-            "pinned_bytes": pinned_bytes, "pins": roots, "paths": paths.collect::<Vec<_>>(),
+            "pinned_bytes": pinned_bytes, "converted_bytes": converted, "pins": roots, "paths": paths.collect::<Vec<_>>(),
         }))?);
     }
     let mut out = io::stdout().lock();
@@ -129,6 +137,13 @@ fn info(cache: &Cache, as_json: bool) -> Result<()> {
         format_size(limit),
         format_size(pinned_bytes)
     )?;
+    if converted > 0 {
+        writeln!(
+            out,
+            "served: {} more, which `serve --http` has converted",
+            format_size(converted)
+        )?;
+    }
     roots.iter().try_for_each(|root| writeln!(out, "pinned: {root}"))?;
     for entry in entries.iter().take(LARGEST_SHOWN) {
         let notes = [(is_pinned(entry), " (pinned)"), (entry.summary.is_partial(), " (partial)")];

@@ -9,6 +9,7 @@ pub mod env;
 pub mod export;
 pub mod generate;
 pub mod import;
+pub mod key;
 pub mod lock;
 pub mod mount;
 pub mod nar;

@@ -8,6 +8,6 @@ mod store_path;
 
 pub use packages::PackageFlags;
 pub use profile::ProfileFlags;
-pub use server::ServerFlags;
+pub use server::{ServerFlags, parse_address};
 pub use store::{RunStoreFlags, StoreFlags};
 pub use store_path::parse_store_path;

@@ -54,3 +54,10 @@ pub async fn wait_for_end(process: OwnedFd) {
         let _ = process.readable().await;
     }
 }
+
+/// Tells systemd that this process is ready, if it has asked to be told.
+pub fn notify_ready() {
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!("cannot tell systemd that narfs is ready: {error}");
+    }
+}

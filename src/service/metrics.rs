@@ -39,7 +39,7 @@ async fn answer(mut stream: TcpStream, cache: Cache) -> io::Result<()> {
         .await
 }
 
-fn render(status: &Status) -> String {
+pub fn render(status: &Status) -> String {
     let mut text = String::new();
     let mut metric = |name: &str, help: &str, samples: BTreeMap<String, f64>| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };

@@ -2,7 +2,7 @@
 
 mod job;
 mod log;
-mod metrics;
+pub mod metrics;
 mod requests;
 pub mod shared;
 mod status;
@@ -12,7 +12,7 @@ pub mod unpacking;
 mod wait_display;
 mod worker;
 
-pub use log::{default_log, let_go_of_streams, open_log, wait_for_end};
+pub use log::{default_log, let_go_of_streams, notify_ready, open_log, wait_for_end};
 pub use requests::{ClosureSize, Request};
 pub use status::MountStatus;
 pub use store_link::StoreLink;

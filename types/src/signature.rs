@@ -110,6 +110,21 @@ pub struct SecretKey {
 }
 
 impl SecretKey {
+    /// The key that follows from a seed, which must be random.
+    pub fn from_seed(name: &str, seed: &[u8; 32]) -> Result<Self, ParseError> {
+        let is_plain = |it: char| it.is_ascii_alphanumeric() || "-_.+@/".contains(it);
+        if name.is_empty() || !name.chars().all(is_plain) {
+            let expected = "expected letters, digits and -_.+@/ only, as in cache.example.org-1";
+            return Err(ParseError::new("key name", name, expected));
+        }
+        Ok(Self { name: name.to_owned(), key: SigningKey::from_bytes(seed) })
+    }
+
+    /// The text of its file, which gives the secret away.
+    pub fn to_secret_text(&self) -> String {
+        format!("{}:{}", self.name, BASE64.encode(&self.key.to_keypair_bytes()))
+    }
+
     /// Signs `message`.
     pub fn sign(&self, message: &[u8]) -> Signature {
         Signature(format!("{}:{}", self.name, BASE64.encode(&self.key.sign(message).to_bytes())))

@@ -85,6 +85,15 @@ impl Entry {
         self.serve(range, buffer, read)
     }
 
+    /// The same, in a buffer of their own.
+    pub(crate) fn bytes_now(&self, range: Range<u64>) -> Option<Bytes> {
+        let (start, mut buffer) = ((range.start % BLOCK_LEN) as usize, Vec::new());
+        Some(match self.read_now(range, &mut buffer)?.len() {
+            0 => Bytes::new(),
+            len => Bytes::from(buffer).slice(start..start + len),
+        })
+    }
+
     /// The same, but waits for the disk, and so also works on tmpfs and overlayfs. Blocks.
     pub fn read_stored<'a>(&self, range: Range<u64>, buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
         self.serve(range, buffer, |bytes, offset| self.file.read_exact_at(bytes, offset))

@@ -17,6 +17,7 @@ const FORMAT: u64 = 1;
 const GROUP_WRITE: u32 = 0o020;
 const FORMAT_PREFIX: &str = "narfs-cache ";
 const OWN_NAMES: &[&str] = &[
+    "converted",
     "format",
     "identity",
     "usage",
@@ -84,7 +85,7 @@ impl Folder {
         {
             return Err(FolderError::Foreign(dir));
         }
-        let parts = ["paths", "listings", "tmp", "packages", "stand-ins", "unpacked"]
+        let parts = ["paths", "listings", "tmp", "packages", "stand-ins", "unpacked", "converted"]
             .map(|name| dir.join(name));
         for place in [dir.clone()].into_iter().chain(parts) {
             if fs::metadata(&place).is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {

@@ -24,6 +24,8 @@ pub struct Bound {
     pub limit: u64,
     /// The bytes of the uploads under way, which count against the limit.
     pub spooled: AtomicU64,
+    /// The bytes of a server's converted paths, which count too.
+    pub converted: AtomicU64,
     /// The total up to which eviction is not tried again, after it has failed to reach the limit.
     tolerated: AtomicU64,
     /// While paths in use keep the folder over the limit, when the first may be out of use.
@@ -35,12 +37,13 @@ pub struct Bound {
 
 impl Bound {
     pub fn new(limit: u64) -> Self {
-        let (spooled, tolerated, recheck_at, enforcing, has_warned) = Default::default();
-        Self { limit, spooled, tolerated, recheck_at, enforcing, has_warned }
+        let (spooled, converted, tolerated, recheck_at, enforcing, has_warned) = Default::default();
+        Self { limit, spooled, converted, tolerated, recheck_at, enforcing, has_warned }
     }
 
     pub fn limit_for_entries(&self) -> u64 {
-        self.limit.saturating_sub(self.spooled.load(Ordering::Relaxed))
+        let others = [&self.spooled, &self.converted].map(|it| it.load(Ordering::Relaxed));
+        self.limit.saturating_sub(others.iter().sum())
     }
 }
 
@@ -88,6 +91,11 @@ impl LocalStore {
         // The memo is only a hint.
         let _ = self.folder().refresh_names();
         Ok((evicted.len(), evicted.iter().map(|stored| stored.disk_len).sum()))
+    }
+
+    pub fn set_converted_bytes(&self, bytes: u64) -> io::Result<()> {
+        self.bound.converted.store(bytes, Ordering::Relaxed);
+        self.enforce_bound(self.folder().usage()?, None)
     }
 
     pub fn pin(&self, root: &StorePath, closure: &[StorePath]) -> io::Result<()> {

@@ -134,6 +134,12 @@ impl Cache {
         self.local.folder().part(name)
     }
 
+    /// Says how much of the bound a server's converted paths take, and evicts for them. Blocks.
+    #[doc(hidden)]
+    pub fn set_converted_bytes(&self, bytes: u64) -> io::Result<()> {
+        self.local.set_converted_bytes(bytes)
+    }
+
     /// A file with no name, on the cache's disk if that can be written to. Blocks.
     pub fn scratch_file(&self) -> io::Result<File> {
         self.local.scratch_file().or_else(|_| tempfile::tempfile())

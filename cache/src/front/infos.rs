@@ -84,7 +84,7 @@ impl Cache {
         }
     }
 
-    async fn ask_sources(
+    pub(super) async fn ask_sources(
         &self,
         hash: StorePathHash,
         path: Option<&StorePath>,

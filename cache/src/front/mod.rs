@@ -9,6 +9,7 @@ mod folder;
 mod infos;
 mod jobs;
 mod reading;
+mod relay;
 mod views;
 
 use std::sync::{Arc, OnceLock, Weak};
@@ -21,6 +22,7 @@ use rustix::process::{Resource, getrlimit};
 use tokio::sync::Semaphore;
 
 pub use jobs::{Fetched, Need, Want};
+pub use relay::Relay;
 
 use crate::disk::Folder;
 use crate::failure::Failure;
@@ -76,6 +78,7 @@ impl Cache {
                 tree_decoders: Semaphore::new(budgets.tree_decoders),
                 listings: options.listings,
                 reuse: Mutex::default(),
+                arrivals: Default::default(),
                 on_entry: Box::new(move |route, info| {
                     write_throughs.upgrade().inspect(|it| it.queue(route, info));
                 }),

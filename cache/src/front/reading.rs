@@ -31,6 +31,18 @@ impl Cache {
         self.answer(&wanted, self.paths.read_entry(entry, range, &by)).await
     }
 
+    /// Reads on this thread if the kernel has the bytes in memory.
+    pub(super) async fn read_chunk(
+        &self,
+        entry: &mut Arc<Entry>,
+        range: Range<u64>,
+    ) -> Result<Bytes, FetchError> {
+        match entry.bytes_now(range.clone()) {
+            Some(bytes) => Ok(bytes),
+            None => self.read_replacing(entry, range).await,
+        }
+    }
+
     /// Bytes of a view's NAR. `None` if the view is no entry, and has turned out to lack them.
     #[doc(hidden)]
     pub async fn read_view(
@@ -86,14 +98,8 @@ impl Cache {
                         .await
                         .map_err(io::Error::other)?;
                 }
-                let (range, mut buffer) = (offset..offset + CHUNK_LEN, Vec::new());
-                let chunk = match entry.read_now(range.clone(), &mut buffer).map(<[u8]>::len) {
-                    // The range starts at a block's edge, and so at the start of the buffer.
-                    Some(len) => Bytes::from(buffer).slice(..len),
-                    None => {
-                        cache.read_replacing(&mut entry, range).await.map_err(io::Error::other)?
-                    }
-                };
+                let chunk = cache.read_chunk(&mut entry, offset..offset + CHUNK_LEN).await;
+                let chunk = chunk.map_err(io::Error::other)?;
                 Ok((!chunk.is_empty()).then(|| (chunk, (cache, entry, offset + CHUNK_LEN))))
             });
         chunks.fuse().boxed()

@@ -102,7 +102,8 @@ impl Paths {
         blocking(move || stored_tree(&supply, &asked, true)).await
     }
 
-    async fn listing(&self, path: &StorePath, by: &Requester) -> Result<Option<View>, Failure> {
+    /// The listing under a path's hash, whatever its name. `None` if the entry is the way to go.
+    pub async fn listing(&self, path: &StorePath, by: &Requester) -> Result<Option<View>, Failure> {
         let hash = path.hash();
         let may_have_one =
             self.sources().all().iter().any(|it| listings::is_worth_asking(&self.supply, it));

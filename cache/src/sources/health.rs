@@ -154,8 +154,12 @@ impl TrackedSource {
         self.health.lock().outage.is_active(now())
     }
 
+    pub(super) fn is_slow(&self) -> bool {
+        self.health.lock().slowness.is_active(now())
+    }
+
     pub(super) fn is_demoted(&self) -> bool {
-        self.is_down() || self.health.lock().slowness.is_active(now())
+        self.is_down() || self.is_slow()
     }
 
     pub(super) fn warn_of_builds_without_it(&self, error: &StoreError) {

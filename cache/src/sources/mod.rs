@@ -31,6 +31,8 @@ const ABSENCE_TTL: Duration = Duration::from_secs(2);
 const OFFER_TTL: Duration = Duration::from_secs(600);
 /// A silent source is asked about a path anew after this long, since it may be back.
 const UNANSWERED_TTL: Duration = Duration::from_secs(1);
+/// How long a store that only holds copies of the others' paths may keep them from being asked.
+pub const PATIENCE_WITH_COPIES: Duration = Duration::from_secs(2);
 const QUERY_MEMORY_LEN: u64 = 512;
 
 /// What a source said of a path, and when.
@@ -137,6 +139,19 @@ impl Sources {
         let all = self.all();
         let probes = FuturesUnordered::from_iter(all.iter().map(|from| probe(from)));
         all.iter().any(|from| from.status().healthy) || probes.any(async |it| it.is_ok()).await
+    }
+
+    /// The offer of a store that holds copies, unless it has none, fails or is slow.
+    pub async fn copy_in(
+        self: &Arc<Self>,
+        near: &Arc<dyn Source>,
+        hash: StorePathHash,
+        by: &Requester,
+    ) -> Option<Arc<Candidate>> {
+        let from = Some(self.tracked(near)).filter(|it| !it.is_demoted())?;
+        let query = self.ask(&Route::new(near.clone()), hash, by);
+        let answer = tokio::time::timeout(PATIENCE_WITH_COPIES, query.answer.join(&by.urgency));
+        answer.await.inspect_err(|_| from.was_slow()).ok()??.0.ok()?
     }
 
     /// The query that is under way or has a fresh answer, or else a new one.

@@ -9,7 +9,7 @@ use narfs_store_client::{Backoff, Route, Shortage, StoreError};
 use narfs_types::StorePathHash;
 use tokio::time::{timeout, timeout_at};
 
-use super::{Candidate, Fault, Sources, TrackedSource};
+use super::{Candidate, Fault, PATIENCE_WITH_COPIES, Sources, TrackedSource};
 use crate::failure::{Cause, Failure};
 use crate::policy::admission::Lane;
 use crate::queue::Requester;
@@ -166,7 +166,7 @@ impl Walk {
         } else if self.is_for_a_build {
             Some(now() + PATIENCE_OF_A_BUILD.min(self.sources.timeout))
         } else {
-            now().checked_add(self.sources.timeout).filter(|_| may_postpone)
+            now().checked_add(self.patience_with(&from)).filter(|_| may_postpone)
         };
         let answer = query.answer.join(&self.by.urgency);
         let answer = match deadline {
@@ -187,6 +187,15 @@ impl Walk {
             (None, None) => self.postpone(route, &from),
         }
         None
+    }
+
+    /// How long a source may hardly move before the next one is asked.
+    pub fn patience_with(&self, from: &TrackedSource) -> Duration {
+        let mut targets = self.pending.iter().flat_map(|route| &route.copy_to);
+        match targets.any(|target| Arc::ptr_eq(target, &from.source)) {
+            true => PATIENCE_WITH_COPIES.min(self.sources.timeout),
+            false => self.sources.timeout,
+        }
     }
 
     fn unless_refused(&mut self, candidate: Arc<Candidate>) -> Option<Arc<Candidate>> {
@@ -242,7 +251,8 @@ impl Walk {
     }
 
     pub fn has_only_slow_ones_left(&self) -> bool {
-        self.pending.is_empty() && !self.postponed.is_empty()
+        let is_slow = |route: &Route| self.sources.tracked(&route.source).is_slow();
+        self.pending.iter().all(is_slow) && self.pending.len() + self.postponed.len() > 0
     }
 
     /// Whether a source that has not been tried yet offers the same build. Changes nothing.

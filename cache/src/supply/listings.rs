@@ -40,17 +40,21 @@ pub async fn fetch(
     // A signed index beats a listing.
     let is_of_use = |it: &Candidate| it.is_worth_a_tree_alone() && it.published().is_none();
     let beside = |from: &Arc<TrackedSource>, offer: Option<&Candidate>| {
-        if offer.is_none_or(is_of_use) && is_worth_asking(&supply, from) {
+        if offer.map_or(!from.has_indexes(), is_of_use) && is_worth_asking(&supply, from) {
             requests.push((from.id, ask(&supply, from, hash, &by)));
         }
     };
     let candidate = walk.next_with(beside).await;
-    let giver = candidate.as_deref().filter(|it| is_of_use(it)).map(|it| it.from.id);
-    let request = requests.pop_if(|(source, _)| Some(*source) == giver);
+    let giver = candidate.as_deref().filter(|it| is_of_use(it)).map(|it| &it.from);
+    let request = giver.and_then(|from| {
+        // A source may have indexes for only some of its paths, as a cache server has.
+        let late = || is_worth_asking(&supply, from).then(|| ask(&supply, from, hash, &by));
+        requests.pop_if(|(source, _)| *source == from.id).map(|(_, it)| it).or_else(late)
+    });
     // A request that is not used goes on to its end, so that its connection can be used again.
     requests.into_iter().for_each(|(_, request)| drop(request.detach()));
     reconcile_after(&supply, hash, candidate.as_deref(), walk, &by).await?;
-    let Some((candidate, (_, request))) = candidate.zip(request) else { return Ok(None) };
+    let Some((candidate, request)) = candidate.zip(request) else { return Ok(None) };
     let from = &candidate.from;
     let patience = from.listings.lock().patience(from.link(), candidate.download_size());
     let mut taken = AbortOnDropHandle::new(tokio::spawn(take(supply, request, candidate)));
@@ -90,7 +94,6 @@ async fn reconcile_after(
 pub fn is_worth_asking(supply: &Supply, from: &TrackedSource) -> bool {
     from.source.file_access().is_some()
         && mode_of(supply, from) != Listings::Off
-        && !from.has_indexes()
         && from.listings.lock().is_worth_asking(now())
         && !supply.local.are_listings_known_false(from.name())
 }

@@ -2,6 +2,7 @@
 //!
 //! They bring what they are asked for into the folder. Sharing their work is the caller's job.
 
+pub mod arrivals;
 pub mod bundle;
 mod claims;
 pub mod entry;
@@ -40,6 +41,7 @@ pub struct Supply {
     /// The user's choice, which beats each source's default.
     pub listings: Option<Listings>,
     pub reuse: Mutex<ReuseRecord>,
+    pub arrivals: arrivals::Arrivals,
     pub on_entry: EntryObserver,
 }
 

@@ -7,6 +7,7 @@ use narfs_store_client::StoreError;
 use narfs_types::Grounds;
 
 use super::Supply;
+use super::arrivals::ArrivalWriter;
 use super::transfer::{Consumer, Transfer};
 use crate::disk::{Claim, EntryWriter};
 use crate::failure::Failure;
@@ -21,6 +22,7 @@ pub struct Ingest {
     candidate: Arc<Candidate>,
     check: NarCheck,
     writer: EntryWriter,
+    arrival: Option<ArrivalWriter>,
     /// A guess only borrows its disk space.
     loan: Option<Arc<Loan>>,
     /// The memory that has been asked for for the tree.
@@ -43,6 +45,7 @@ impl Ingest {
             candidate: candidate.clone(),
             check: NarCheck::new(info, address),
             writer: EntryWriter::new(&claim.file, info, make_room)?,
+            arrival: supply.arrivals.begin(info, &claim.file)?,
             loan: loan.transpose()?,
             tree_bytes: 0,
         })
@@ -54,7 +57,9 @@ impl Ingest {
         if self.loan.is_some_and(|loan| !loan.end()) {
             return Err(Failure::Abandoned.into());
         }
-        Ok(self.writer.finish(summary, index, None)?)
+        let entry = self.writer.finish(summary, index, None)?;
+        self.arrival.into_iter().for_each(ArrivalWriter::verified);
+        Ok(entry)
     }
 }
 
@@ -64,7 +69,9 @@ impl Consumer for Ingest {
             return Err(Failure::Abandoned.into());
         }
         self.check.push(chunk)?;
-        Ok(self.writer.write(chunk)?)
+        self.writer.write(chunk)?;
+        self.arrival.iter().for_each(|arrival| arrival.wrote(chunk.len()));
+        Ok(())
     }
 
     fn growth(&mut self) -> u64 {

@@ -149,7 +149,8 @@ impl<'a> Transfer<'a> {
         let (from, timeout) = (&self.candidate.from, self.supply.sources.timeout);
         let grace = GRACE_AFTER_A_STALL + 4 * from.link().round_trip();
         let has_stalled = from.has_stalled(self.candidate.info().path.hash());
-        let (mut pace, mut moved, mut pauses_seen) = (Pace::new(timeout, now(), 0), 0, 0);
+        let window = self.walk.patience_with(from);
+        let (mut pace, mut moved, mut pauses_seen) = (Pace::new(window, now(), 0), 0, 0);
         let mut is_in_slow_lane = self.walk.lane == Lane::Slow;
         loop {
             tokio::time::sleep((timeout / 8).clamp(CHECK_INTERVAL.0, CHECK_INTERVAL.1)).await;
@@ -161,7 +162,7 @@ impl<'a> Transfer<'a> {
                 return StoreError::permanent(format_args!("nothing moved for {timeout:?}")).into();
             }
             if was_paused {
-                pace = Pace::new(timeout, now(), moved);
+                pace = Pace::new(window, now(), moved);
             } else if pace.is_slow(now(), moved) {
                 if self.walk.has_alternative_to(self.candidate).await {
                     return Setback::Overtaken;
@@ -170,7 +171,7 @@ impl<'a> Transfer<'a> {
                 if !is_in_slow_lane && self.received.get() <= MAX_RESTARTED_BYTES {
                     return Setback::Requeued;
                 }
-                pace = Pace::new(timeout, now(), moved);
+                pace = Pace::new(window, now(), moved);
             }
         }
     }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use narfs_fs::{MountPoint, Restrictions};
 
-use crate::flags::{ProfileFlags, ServerFlags, StoreFlags};
+use crate::flags::{ProfileFlags, ServerFlags, StoreFlags, parse_address};
 use crate::process::{self, Role};
 use crate::service::{self, Mount, Services};
 
@@ -58,10 +58,6 @@ pub struct Args {
     store: StoreFlags,
 }
 
-fn parse_address(text: &str) -> Result<String, &'static str> {
-    text.contains(':').then(|| text.into()).ok_or("expected HOST:PORT, such as 127.0.0.1:9644")
-}
-
 impl Args {
     fn restrictions(&self) -> Restrictions {
         let mut restrictions = Restrictions::default();
@@ -97,11 +93,7 @@ pub fn run(args: Args) -> Result<()> {
             service::check_settings(args.store.settings()?, &services)?;
             background::start(args.log_file.as_deref())
         }
-        Role::Command | Role::Helper => supervise(&args, &services, &|| {
-            if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
-                tracing::warn!("cannot tell systemd that the mount is ready: {error}");
-            }
-        }),
+        Role::Command | Role::Helper => supervise(&args, &services, &service::notify_ready),
     }
 }
 

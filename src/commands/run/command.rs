@@ -201,7 +201,9 @@ pub fn exit_unstarted(command: &Command, error: &io::Error) -> ! {
         (Path::new(command.get_program()), error.kind() == ErrorKind::NotFound);
     if is_missing && program.is_absolute() && program.is_file() {
         eprintln!(
-            "narfs: cannot run {}: its interpreter or loader is missing; for use offline, fetch it with `narfs prefetch --closure`",
+            "narfs: cannot run {}: its interpreter or loader is missing. If it came from `narfs add`, \
+             add it with --scan-references and publish it again. Offline, first fetch it with \
+             `narfs prefetch --closure`",
             program.display()
         );
     } else {

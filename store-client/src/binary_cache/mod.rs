@@ -97,6 +97,30 @@ impl BinaryCache {
         Ok(self.stated_priority.get().is_none() && self.read_cache_info().await?.is_none())
     }
 
+    /// The length of a file in a folder or a bucket. `None` if there is no such file.
+    #[doc(hidden)]
+    pub async fn file_len(&self, name: &str) -> Result<Option<u64>, StoreError> {
+        let fetched =
+            self.files.get(name, Some(0..1)).await.map_err(|it| it.context(shown(name)))?;
+        let Some(mut body) = fetched.found() else { return Ok(None) };
+        // Only a connection whose answer was read to its end can be used again.
+        if body.is_range {
+            while let Some(Ok(_)) = body.chunks.next().await {}
+        }
+        body.file_len.map(Some).ok_or_else(|| StoreError::permanent("it tells no file's length"))
+    }
+
+    /// Whether the NAR and the index that a narinfo names are there. A bucket may let them expire.
+    #[doc(hidden)]
+    pub async fn has_files_of(&self, narinfo: &NarInfo) -> Result<bool, StoreError> {
+        for name in [&*narinfo.url].into_iter().chain(SignedIndex::url_in(narinfo)) {
+            if self.file_len(name).await?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// The hash of any one path that it has, if it can be listed and is not empty.
     pub async fn any_path(&self) -> Option<StorePathHash> {
         self.files.any_narinfo().await?.strip_suffix(".narinfo")?.parse().ok()

@@ -1,4 +1,5 @@
 use std::fmt;
+use std::fs::File;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -32,6 +33,21 @@ impl BinaryCache {
 }
 
 impl RemoteFile {
+    /// An empty file with no name, to fill and [`put`](Self::put). This call blocks.
+    ///
+    /// It fails unless the place is a folder or a bucket.
+    pub fn stage(&self) -> Result<File, StoreError> {
+        if !self.files.is_writable() {
+            return Err(StoreError::permanent("only a file:// or s3:// URL can be written to"));
+        }
+        Ok(self.files.staging_file()?)
+    }
+
+    /// Replaces the file with `contents`, durably and atomically.
+    pub async fn put(&self, contents: File) -> Result<(), StoreError> {
+        self.files.put(&self.name, contents).await
+    }
+
     /// Its bytes, of which the stream has at most one more than `limit` if they came encoded.
     ///
     /// `None` if it still is what `known` describes. A download that is cut is resumed.

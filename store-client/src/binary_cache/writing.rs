@@ -122,7 +122,12 @@ impl BinaryCache {
     }
 
     async fn has_index_of(&self, info: &PathInfo) -> Result<bool, StoreError> {
-        Ok(self.same_build(info).await?.as_ref().and_then(SignedIndex::url_in).is_some())
+        match self.same_build(info).await? {
+            Some(earlier) if SignedIndex::url_in(&earlier).is_some() => {
+                self.has_files_of(&earlier).await
+            }
+            _ => Ok(false),
+        }
     }
 
     async fn finish_path(&self, mut narinfo: NarInfo) -> Result<(), StoreError> {
@@ -190,8 +195,10 @@ impl Writer for BinaryCache {
         key: &SecretKey,
     ) -> Result<(), StoreError> {
         // Frames are zstd, so a store that was told to write another compression gets none.
-        if self.compression.0 != Compression::Zstd || self.has_index_of(info).await? {
+        if self.compression.0 != Compression::Zstd {
             return self.add(info, nar).await;
+        } else if self.has_index_of(info).await? {
+            return self.add_signatures(&info.path, &info.signatures).await;
         }
         let (files, nar_size) = (self.files.clone(), info.nar_size);
         let staged = spawn_blocking(move || {
@@ -218,6 +225,9 @@ impl Writer for BinaryCache {
         let narinfo = self.narinfo(path.hash()).await?.filter(|narinfo| narinfo.info.path == *path);
         let mut narinfo = narinfo
             .ok_or_else(|| StoreError::permanent(format_args!("it does not have {path}")))?;
+        if narinfo.info.signatures.is_superset(signatures) {
+            return Ok(());
+        }
         narinfo.info.signatures.extend(signatures.iter().cloned());
         self.put_narinfo(&narinfo).await
     }

@@ -62,6 +62,7 @@ impl Files for Folder {
             crate::nar_stream(Arc::new(FilePart::new(file, range.clone()))).map(|chunk| Ok(chunk?));
         Ok(Fetched::Found(Body {
             has_length: true,
+            file_len: Some(len),
             chunks: watched(chunks, self.timeout),
             offset: range.start,
             is_range,

@@ -190,6 +190,7 @@ impl Http {
                 .ok_or_else(|| StoreError::transient("the server sent a range, but not which"))?,
             is_range,
             has_length: length.is_some(),
+            file_len: None,
             encodings: Compression::of_content_encoding(
                 header(&response, CONTENT_ENCODING).unwrap_or_default(),
             )?,

@@ -124,6 +124,8 @@ pub struct Body {
     pub encodings: Vec<Compression>,
     /// Whether its length was announced. If not, a cut can look like its end.
     pub has_length: bool,
+    /// The length of the whole file, if the backend tells it.
+    pub file_len: Option<u64>,
 }
 
 async fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Result<T, StoreError> {

@@ -219,6 +219,7 @@ impl Files for Bucket {
             offset: object.range.start,
             is_range,
             has_length: true,
+            file_len: Some(object.meta.size),
             encodings: Compression::of_content_encoding(encoding)?,
             chunks: watched(object.into_stream().map(|chunk| chunk.map_err(explain)), self.timeout),
         }))

@@ -1,6 +1,7 @@
 //! The harness gives each test a scratch folder, with servers and mounts of its own.
 
 mod binary_cache;
+mod cache_server;
 mod fake_daemon;
 mod fake_http;
 mod gate;
@@ -20,6 +21,7 @@ mod wire_client;
 use std::time::{Duration, Instant};
 
 pub use binary_cache::*;
+pub use cache_server::*;
 pub use fake_daemon::*;
 pub use fake_http::*;
 pub use gate::*;

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use narfs_store_client::Meter;
@@ -19,6 +20,9 @@ use crate::runtime::blocking;
 use crate::stats::{Activity, Stats};
 use crate::supply::Supply;
 use crate::{Profile, View};
+
+/// The job waits for its bundle, though the sources could answer it meanwhile.
+const PATIENCE: Duration = Duration::from_secs(4);
 
 /// A bundle, once its head has been judged. The inner `None` says that it is of no use.
 type Opening = Watched<Option<Option<Arc<Bundle>>>>;
@@ -164,12 +168,16 @@ async fn open(
         }
     });
     let (arrival, download) = arrival.await?;
-    let is_remote = download.is_some();
+    let (is_remote, is_online) = (download.is_some(), !supply.sources.is_offline());
+    if is_remote && is_online {
+        let silent = |_| io::Error::other(format!("it has sent nothing in {PATIENCE:?}"));
+        tokio::time::timeout(PATIENCE, arrival.wait_for(1)).await.map_err(silent)??;
+    }
     let bundle = Arc::new(
         Bundle::open(supply.clone(), name, arrival.clone(), is_remote, memory_limit).await?,
     );
     // Offline there is nothing else that could use the room.
-    let (len, is_online) = (bundle.file_len(), !supply.sources.is_offline());
+    let len = bundle.file_len();
     if is_remote && is_online && !blocking(move || arrival.has_room_for(len)).await {
         return Err(io::Error::other(NO_ROOM).into());
     }
