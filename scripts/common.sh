@@ -21,6 +21,16 @@ build_narfs() {
     realpath "${CARGO_TARGET_DIR:-target}/release/narfs")
 }
 
+# This function does the same for the static binary.
+build_static() {
+  local host
+  host=$(rustc --print host-tuple)
+  # Naming the target keeps the flag from the procedural macros, which cannot be static.
+  (cd "$repo" && RUSTFLAGS="${RUSTFLAGS:-} -C target-feature=+crt-static" \
+    cargo build --release --locked --bin narfs --target "$host" >&2 &&
+    realpath "${CARGO_TARGET_DIR:-target}/$host/release/narfs")
+}
+
 # This function makes a mutant: it puts $3 in front of the condition $2 in the file $1.
 override() {
   local text

@@ -1,8 +1,7 @@
 //! What each request gets.
 
-use std::io::{self, Write};
+use std::io;
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -15,10 +14,10 @@ use narfs_cache::{Cache, FetchError, Status};
 use narfs_store_client::{SignedIndex, StoreError};
 use narfs_types::{NarInfo, PathInfo, STORE_DIR, StorePathHash};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 
 use crate::content::{self, Refusal, Response};
 use crate::counters::Counters;
+use crate::listings::Listings;
 use crate::url::{Build, FileName, Target};
 use crate::{CHUNK_LEN, Converted};
 
@@ -27,8 +26,6 @@ const PRIORITY: u32 = 30;
 /// A conversion that has not given what was hoped for is not tried again for this long.
 const CONVERSION_PAUSE: Duration = Duration::from_secs(60);
 const REMEMBERED_CONVERSIONS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-/// A listing can take many megabytes while it is written.
-const PARALLEL_LISTINGS: usize = 2;
 const TEXT: &str = "text/plain; charset=utf-8";
 const JSON: &str = "application/json";
 const BINARY: &str = "application/octet-stream";
@@ -40,7 +37,7 @@ pub struct Answers {
     render_status: fn(&Status) -> String,
     pub(crate) counters: Counters,
     conversions: Mutex<LruCache<Build, Instant>>,
-    listing_turns: Arc<Semaphore>,
+    listings: Listings,
 }
 
 impl From<FetchError> for Refusal {
@@ -68,7 +65,7 @@ impl Answers {
             render_status,
             counters: Counters::default(),
             conversions: Mutex::new(LruCache::sparse(REMEMBERED_CONVERSIONS)),
-            listing_turns: Semaphore::new(PARALLEL_LISTINGS).into(),
+            listings: Listings::default(),
         }
     }
 
@@ -130,20 +127,12 @@ impl Answers {
         {
             return Ok(response);
         }
-        let (view, cache) = (self.relay.tree(hash).await?, self.relay.cache().clone());
+        let view = self.relay.tree(hash).await?;
         let accepted = request.headers.get(ACCEPT_ENCODING).and_then(|it| it.to_str().ok());
         let compresses = !request.headers.contains_key(RANGE)
             && accepted.is_some_and(|all| all.split(',').any(|it| it.trim() == "zstd"));
-        let turn = self.listing_turns.clone().acquire_owned().await;
-        // A slow client then holds a file, and not the listing's memory.
-        let written = blocking(move || {
-            let _turn = turn;
-            let Some(json) = view.tree().index().to_listing() else { return Ok(None) };
-            let bytes = if compresses { zstd::bulk::compress(&json, 0)? } else { json };
-            let mut file = cache.scratch_file()?;
-            file.write_all(&bytes).map(|()| Some((Arc::new(file), bytes.len() as u64)))
-        });
-        let (file, len) = written.await?.ok_or(Refusal::Absent)?;
+        let listing = self.listings.of(self.relay.cache(), view, compresses).await?;
+        let (file, len) = listing.ok_or(Refusal::Absent)?;
         let read = async |range| io::Result::Ok(content::of_file(file, range));
         let mut response = content::ranged(request, JSON, len, read).await?;
         let headers = response.headers_mut();

@@ -11,6 +11,7 @@ mod connections;
 mod content;
 mod converted;
 mod counters;
+mod listings;
 mod url;
 
 pub use answers::Answers;

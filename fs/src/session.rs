@@ -55,6 +55,8 @@ pub struct SessionOptions {
     /// What jobs have told of their packages.
     #[doc(hidden)]
     pub search_paths: Option<Arc<SearchPaths>>,
+    /// Whether the root lists the cached paths, which tells each user what the others run.
+    pub lists_paths: bool,
 }
 
 impl Default for SessionOptions {
@@ -71,6 +73,7 @@ impl Default for SessionOptions {
             job: None,
             clients: None,
             search_paths: None,
+            lists_paths: true,
         }
     }
 }
@@ -110,9 +113,11 @@ impl Session {
             tree: tree.clone(),
             default: Client { job, requests, wait_observer, log }.into(),
             finder: options.clients,
+            knows_callers: connection.names_our_processes(),
             runtime: tokio::runtime::Handle::current(),
         };
-        let callbacks = Callbacks::new(clients, status, connection.device().try_clone_to_owned()?);
+        let device = connection.device().try_clone_to_owned()?;
+        let callbacks = Callbacks::new(clients, status, device, options.lists_paths);
         let session = connection.attach(callbacks, options.use_resend)?;
         tree.connect(session.notifier());
         let housekeeping = tokio::spawn(cache.look_after_folder());

@@ -89,7 +89,7 @@ def first_and_later_job(
         server = Server(testbed, stack, link.url)
         cold_job(testbed, name, server.url)
         server.settle()
-        before = link.carried()
+        before = link.requests()
         # Both are as far from the job as a server in the same data centre.
         near = [SlowLink(testbed, port, 1000, 1) for port in (server.port, published)]
         carried: dict[SlowLink, list[int]] = {it: [] for it in near}
@@ -105,7 +105,7 @@ def first_and_later_job(
         yield time_ratio(f"{what} ÷ published", ours, theirs, at_most(1.1))
         ours, theirs = map(statistics.median, carried.values())
         yield size_ratio(f"{what} ÷ published", ours, theirs, at_most(1.1))
-        yield Row(f"{what}, from upstream", link.carried() - before, "bytes", at_most(0))
+        yield Row(f"{what}, to upstream", link.requests() - before, "requests", at_most(0))
 
 
 def crowd(testbed: Testbed, link: Link) -> Iterator[Row]:

@@ -4,6 +4,7 @@ import os
 import signal
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from harness.mount import mounted, prefetch
@@ -19,11 +20,12 @@ KILLS = 20
 
 
 def measure(testbed: Testbed) -> Iterator[Row]:
-    """Measures `narfs run`, profiles, and the pause after a crash."""
+    """Measures `narfs run`, profiles, and the pauses of a crash and a take-over."""
     folder = testbed.corpus.folder / "cache-zstd"
     flags = source_flags(testbed, url(nginx(testbed, folder)))
     yield run_overhead(testbed, flags)
     yield pause_after_crash(testbed, flags)
+    yield pause_of_take_over(testbed, flags)
     link = Link(testbed, folder, 1000)
     [nix] = medians(testbed.rounds, partial(substitute, testbed, link.url))
     ours = with_profiles(testbed, link.url)
@@ -63,3 +65,21 @@ def pause_after_crash(testbed: Testbed, flags: list[str]) -> Row:
                 raise Failure("the worker outlived SIGKILL")
     what = f"longest pause of a read over {len(pauses)} kills of the worker"
     return Row(what, max(pauses) * 1000, "ms", under(200))
+
+
+def pause_of_take_over(testbed: Testbed, flags: list[str]) -> Row:
+    cache = testbed.path("cache")
+    prefetch(testbed, cache, testbed.corpus.env, *flags)
+    with mounted(testbed, cache, *flags) as mount, ThreadPoolExecutor(1) as pool:
+        # The next narfs has to load the inode table, and the last one has much memory to give back.
+        testbed.run("du", "--summarize", mount.point)
+        command = [testbed.narfs, "mount", mount.point, "--take-over", "--daemon", *flags]
+        take_overs = pool.submit(
+            lambda: [testbed.run(*command, "--cache-dir", cache) for _ in range(KILLS)]
+        )
+        longest = 0.0
+        while not take_overs.done():
+            # The kernel cannot answer this call from its caches.
+            longest = max(longest, timed(os.statvfs, mount.point))
+        what = f"longest pause of a call over {len(take_overs.result())} take-overs"
+    return Row(what, longest * 1000, "ms", at_most(200))

@@ -29,6 +29,7 @@ ssl_protocols TLSv1.3;
 ssl_certificate "{certificate}";
 ssl_certificate_key "{key}";
 root "{root}";
+access_log "{log}";
 location = /ping {{ return 204; }}
 """
 PINGS = 5
@@ -55,8 +56,10 @@ class Link:
         self.set_up_end([], near, far)
         self.set_up_end(far_side, far, near)
         certificate, key = server_certificate(testbed, far)
-        server = SERVER.format(address=far, certificate=certificate, key=key, root=root)
         work = testbed.folder("nginx")
+        self.log = work / "log"
+        files = {"certificate": certificate, "key": key, "root": root, "log": self.log}
+        server = SERVER.format(address=far, **files)
         testbed.keep_running(*far_side, *nginx_command(work, server), ready=(work / "pid").exists)
         self.check()
 
@@ -69,6 +72,9 @@ class Link:
             self.last_count = count
             time.sleep(self.round_trip + 4 * SLACK_SECONDS)
         return count
+
+    def requests(self) -> int:
+        return self.log.read_bytes().count(b"\n")
 
     def curl(self, path: str, report: str) -> str:
         """Downloads `path` to nowhere, and returns `report` with curl's variables filled in."""

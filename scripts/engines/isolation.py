@@ -19,15 +19,19 @@ def mount(kind: str, point: str, options: str) -> None:
     subprocess.run(["mount", "-t", kind, "-o", options, kind, point], check=True)
 
 
+def overlay_etc() -> None:
+    for name in ("upper", "work"):
+        Path("/run/etc", name).mkdir(parents=True)
+    mount("overlay", "/etc", "lowerdir=/etc,upperdir=/run/etc/upper,workdir=/run/etc/work")
+
+
 def enter(root: Path) -> None:
     """Hides the machine's sockets, images and engine settings, and shows the suite's programs."""
     if os.getpid() != 1:
         raise Failure("these mounts belong in the namespaces that test-engines makes")
     for point in ("/run", "/var/lib", "/var/cache", "/var/tmp", "/dev/shm"):
         mount("tmpfs", point, "mode=755")
-    for name in ("upper", "work"):
-        Path("/run/etc", name).mkdir(parents=True)
-    mount("overlay", "/etc", "lowerdir=/etc,upperdir=/run/etc/upper,workdir=/run/etc/work")
+    overlay_etc()
     for name in ("cdi", "cni", "containerd", "containers", "docker"):
         Path("/etc", name).mkdir(exist_ok=True)
         mount("tmpfs", f"/etc/{name}", "mode=755")
@@ -38,8 +42,10 @@ def enter(root: Path) -> None:
 
 def remove_cgroup(name: str) -> None:
     """Removes the containers' parent cgroup, which no namespace takes with it."""
-    tops = {path.resolve() for path in [*CGROUPS.glob(name), *CGROUPS.glob(f"*/{name}")]}
+    remove_cgroups([*CGROUPS.glob(name), *CGROUPS.glob(f"*/{name}")])
 
+
+def remove_cgroups(tops: list[Path]) -> None:
     def is_removed() -> bool:
         for folder, _, _ in (entry for top in tops for entry in os.walk(top, topdown=False)):
             # After an interruption, the last containers take a moment to end.
@@ -47,4 +53,4 @@ def remove_cgroup(name: str) -> None:
                 Path(folder).rmdir()
         return not any(top.exists() for top in tops)
 
-    wait_for(f"the cgroup {name} to empty", is_removed)
+    wait_for("the containers' cgroups to empty", is_removed)

@@ -65,7 +65,7 @@ def prepare(binary: Path | None, *parts: str) -> Path:
 
 
 class Testbed(contextlib.ExitStack):
-    def __init__(self, narfs: Path, rounds: int = 1) -> None:
+    def __init__(self, narfs: Path, rounds: int = 1, parent: Path = DEV) -> None:
         super().__init__()
         self.narfs = narfs
         self.rounds = rounds
@@ -74,7 +74,7 @@ class Testbed(contextlib.ExitStack):
         self.serial = itertools.count()
         self.restarts: list[Callable[[], None]] = []
         # The scratch folder is beside the corpus, so that both are on one filesystem.
-        self.scratch = Path(tempfile.mkdtemp(prefix="run-", dir=DEV))
+        self.scratch = Path(tempfile.mkdtemp(prefix="run-", dir=parent))
         self.callback(remove, self.scratch)
         home = self.folder("home")
         (home / "nix.conf").write_text(NIX_CONF)

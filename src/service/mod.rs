@@ -2,6 +2,7 @@
 
 mod job;
 mod log;
+pub mod meeting;
 pub mod metrics;
 mod requests;
 pub mod shared;
@@ -29,6 +30,20 @@ const PRIVATE_DIR_VARIABLE: &str = "NARFS_INTERNAL_PRIVATE_DIR";
 /// For every worker but the first, this variable says how many came before it.
 const REPLACEMENT_VARIABLE: &str = "NARFS_INTERNAL_REPLACEMENT";
 
+/// Gives a worker its mount point, with symlinks resolved, if its supervisor can hand the mount over.
+const MOUNT_POINT_VARIABLE: &str = "NARFS_INTERNAL_MOUNT_POINT";
+
+/// The place of this narfs in a rolling upgrade. It takes over from none that has a higher one.
+pub fn generation() -> Result<Option<u64>, crate::exit::Usage> {
+    let Some(text) = std::env::var_os("NARFS_GENERATION").filter(|it| !it.is_empty()) else {
+        return Ok(None);
+    };
+    let number = text.to_str().and_then(|it| it.parse().ok());
+    let invalid =
+        || crate::exit::Usage(format!("NARFS_GENERATION is {text:?}; expected a whole number"));
+    number.map(Some).ok_or_else(invalid)
+}
+
 /// How many workers this mount has had before this one.
 fn restarts() -> u64 {
     std::env::var(REPLACEMENT_VARIABLE).ok().and_then(|count| count.parse().ok()).unwrap_or(0)
@@ -40,6 +55,10 @@ pub struct Services {
     pub profiles: ProfileFlags,
     pub server: Option<ServerFlags>,
     pub has_metrics: bool,
+    /// Whether it is a CSI driver. Its users are then pods, which must not learn of each other.
+    pub has_csi: bool,
+    /// Where the supervisor mounts, if that is in its own namespace.
+    pub mount_point: Option<PathBuf>,
     /// Whether the supervisor tells it of runs that share the mount.
     pub is_shared: bool,
     /// Whether the supervisor passes the pidfd of a run's command, whose stderr both of them have.

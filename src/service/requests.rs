@@ -19,6 +19,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::MountStatus;
+use super::meeting::Places;
+use super::status::totals_only;
 
 /// A request and its answer must each fit in one ioctl.
 const MAX_BATCH_LEN: usize = 8000;
@@ -48,6 +50,8 @@ pub enum Request {
     Costs,
     /// The answer is a [`MountStatus`] with only its latest lines, for a store that is no mount.
     Status,
+    /// Calls back the narfs that listens under this token. The answer is why not, if so.
+    HandOver(u64),
 }
 
 pub(super) type CommandsAnswer = Result<(Vec<String>, bool), String>;
@@ -59,6 +63,10 @@ pub struct Context {
     /// A store that overlays the mount. Its paths count as there.
     pub host_store: Option<PathBuf>,
     pub build_outputs: Option<PathBuf>,
+    /// Where to meet a narfs that takes the mount over, if one can.
+    pub places: Option<Places>,
+    /// Whether those who ask must not learn what others use.
+    pub is_discreet: bool,
     checked: Arc<Mutex<Checked>>,
 }
 
@@ -72,8 +80,15 @@ impl Context {
             search_paths: SearchPaths::new(cache.clone()).into(),
             host_store,
             build_outputs,
+            places: None,
+            is_discreet: false,
             checked,
         }
+    }
+
+    /// As much of a status as those who ask may see.
+    pub fn shown(&self, status: Status) -> Status {
+        if self.is_discreet { totals_only(status) } else { status }
     }
 
     fn not_checked_lately(&self, paths: &[StorePath]) -> Vec<StorePath> {
@@ -160,9 +175,17 @@ pub(super) async fn answer(
         Request::Status => {
             let cache = job.cache().clone();
             let status = blocking(move || MountStatus::of(&cache)).await;
-            serde_json::to_vec(&MountStatus { cache: without_long_lists(status.cache), ..status })
+            let cache = without_long_lists(context.shown(status.cache));
+            serde_json::to_vec(&MountStatus { cache, ..status })
         }
-        Request::Costs => serde_json::to_vec(&without_long_lists(job.cache().activity())),
+        Request::Costs => {
+            serde_json::to_vec(&without_long_lists(context.shown(job.cache().activity())))
+        }
+        Request::HandOver(token) => {
+            let refusal = "it belongs to a run, or its supervisor is too old to hand it over";
+            let call_back = move || context.places.ok_or(refusal)?.call_back(token);
+            serde_json::to_vec(&blocking(call_back).await)
+        }
     }
 }
 

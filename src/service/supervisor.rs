@@ -6,9 +6,12 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use narfs_cache::Recorder;
 use narfs_config::Settings;
+use narfs_fs::internal::{End, Predecessor};
 use narfs_fs::{Channel, Connection, Mounted, Supervisor};
 
-use super::{PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services, WaitDisplay};
+use super::{
+    MOUNT_POINT_VARIABLE, PRIVATE_DIR_VARIABLE, REPLACEMENT_VARIABLE, Services, WaitDisplay,
+};
 use crate::exit::{AlreadyLogged, Usage};
 use crate::open::PrivateDir;
 use crate::process::{Role, copy_of_self, path_for_sources};
@@ -20,6 +23,15 @@ pub struct Mount {
     pub connection: Connection,
     /// The listeners of the [`Services`], then anything else that must stay open.
     pub descriptors: Vec<OwnedFd>,
+    /// The narfs that serves the mount so far.
+    pub predecessor: Option<Predecessor>,
+}
+
+impl Mount {
+    /// A mount that is in another namespace.
+    pub fn elsewhere(connection: Connection, descriptors: Vec<OwnedFd>) -> Self {
+        Self { mounted: None, connection, descriptors, predecessor: None }
+    }
 }
 
 /// Fails if a later worker could not open one of the files of these settings again.
@@ -42,16 +54,18 @@ pub fn supervise(
     services: &Services,
     mount: impl AsyncFnOnce() -> Result<Mount>,
     on_ready: impl FnOnce(),
-) -> Result<()> {
+) -> Result<End> {
     let private_dir = PrivateDir::for_cache_of(settings);
     let private_path = private_dir.path();
     let (started, log_file) = (Cell::new(0), services.log_file.clone());
     let has_terminal = services.display == Some(WaitDisplay::Terminal);
     let search_path = services.search_path.clone().or_else(|| path_for_sources(|_| false));
+    let mount_point = services.mount_point.clone().unwrap_or_default();
     let worker = move || {
         let mut command = copy_of_self(Role::Worker);
         command.envs(search_path.iter().map(|path| ("PATH", path)));
         command.env(PRIVATE_DIR_VARIABLE, private_path.clone().unwrap_or_default());
+        command.env(MOUNT_POINT_VARIABLE, &mount_point);
         if has_terminal {
             command.stdout(std::io::stdout());
         }
@@ -63,15 +77,17 @@ pub fn supervise(
     };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let supervisor = Supervisor::new(worker)?;
-        let Mount { mounted, connection, descriptors } = mount().await?;
+        let Mount { mounted, connection, descriptors, predecessor } = mount().await?;
         // The recording is created only after the worker has read the profile, which may be the
         // same file.
-        if let Some(file) = &services.profiles.record {
+        let is_under_way = |file: &Path| predecessor.is_some() && file.exists();
+        if let Some(file) = services.profiles.record.as_deref().filter(|it| !is_under_way(it)) {
             let created = Recorder::create_file(file)
                 .with_context(|| format!("cannot record to {}", file.display()));
-            created.inspect_err(|_| drop(mounted.as_ref().map(Mounted::detach)))?;
+            let own = mounted.as_ref().filter(|_| predecessor.is_none());
+            created.inspect_err(|_| drop(own.map(Mounted::detach)))?;
         }
-        Ok(supervisor.run(mounted, connection, &descriptors, on_ready).await?)
+        Ok(supervisor.run_after(predecessor, mounted, connection, &descriptors, on_ready).await?)
     })
 }
 

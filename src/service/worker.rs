@@ -1,5 +1,5 @@
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,9 +11,10 @@ use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::log::{let_go_of_streams, wait_for_end};
+use super::meeting::Places;
 use super::{
-    MountStatus, PRIVATE_DIR_VARIABLE, Services, WaitDisplay, job, metrics, requests, shared,
-    wait_display,
+    MOUNT_POINT_VARIABLE, MountStatus, PRIVATE_DIR_VARIABLE, Services, WaitDisplay, job, metrics,
+    requests, shared, wait_display,
 };
 use crate::exit::AlreadyLogged;
 use crate::open;
@@ -75,8 +76,13 @@ fn start(
 ) -> Result<(Session, Cache, Option<OwnedFd>)> {
     let private_dir = std::env::var_os(PRIVATE_DIR_VARIABLE).filter(|dir| !dir.is_empty());
     let cache = open::cache(settings, private_dir.map(Into::into))?;
-    let context =
+    let mut context =
         requests::Context::new(&cache, options.overlaid_by.clone(), options.build_outputs.clone());
+    let mount_point =
+        std::env::var_os(MOUNT_POINT_VARIABLE).filter(|it| !it.is_empty()).map(PathBuf::from);
+    context.places =
+        mount_point.as_ref().map(|point| Places::new(point, &settings.cache_options().dir));
+    (context.is_discreet, options.lists_paths) = (services.has_csi, !services.has_csi);
     let (profile, bundle) =
         (job::read_profile(&services.profiles)?, services.profiles.bundle_location(settings)?);
     let job = job::start(&cache, profile, services.names_roots, bundle, &context);
@@ -96,12 +102,19 @@ fn start(
     if services.has_metrics {
         tokio::spawn(metrics::serve(TcpListener::from_std(listener()?.into())?, cache.clone()));
     }
+    if let Some(point) = mount_point.filter(|_| services.has_csi) {
+        let driver = narfs_csi::Driver::new(point, node_name()?)?;
+        tokio::spawn(driver.serve(UnixListener::from_std(listener()?.into())?));
+    }
     let follow = || anyhow::Ok(shared::Runs::follow(listener()?.into(), &cache, context.clone())?);
     let runs = services.is_shared.then(follow).transpose()?;
     options.clients = runs.clone().map(shared::Runs::finder);
-    let reported = cache.clone();
-    options.status =
-        Box::new(move || serde_json::to_vec(&MountStatus::of(&reported)).unwrap_or_default());
+    let (reported, asked) = (cache.clone(), context.clone());
+    options.status = Box::new(move || {
+        let status = MountStatus::of(&reported);
+        let shown = MountStatus { cache: asked.shown(status.cache), ..status };
+        serde_json::to_vec(&shown).unwrap_or_default()
+    });
     if let Some(display) = services.display {
         let has_terminal = display == WaitDisplay::Terminal;
         let terminal = has_terminal.then(|| std::io::stdout().as_fd().try_clone_to_owned());
@@ -126,4 +139,11 @@ fn start(
         runs.announce(shared::Key::of(settings)?)?;
     }
     Ok((session, cache, command))
+}
+
+/// In a pod, the host's name is that of the pod, and changes with each upgrade.
+fn node_name() -> Result<String> {
+    let named = std::env::var("NARFS_NODE_NAME").ok().filter(|name| !name.is_empty());
+    let name = named.map_or_else(|| std::fs::read_to_string("/proc/sys/kernel/hostname"), Ok)?;
+    Ok(name.trim().into())
 }

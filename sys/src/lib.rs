@@ -74,6 +74,19 @@ pub fn clone_fuse_device(device: impl AsFd) -> io::Result<OwnedFd> {
     Ok(clone.into())
 }
 
+/// The user at the other end of a Unix socket. Unlike rustix's call, this one works for a peer that
+/// has no id in our pid namespace.
+pub fn peer_user(socket: impl AsFd) -> io::Result<u32> {
+    let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
+    let (socket, mut len) = (socket.as_fd().as_raw_fd(), size_of_val(&peer) as libc::socklen_t);
+    let place = (&raw mut peer).cast();
+    // SAFETY: the kernel writes at most `len` bytes to `place`, and any bytes make a `ucred`.
+    check(unsafe {
+        libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_PEERCRED, place, &mut len)
+    })?;
+    Ok(peer.uid)
+}
+
 /// Makes the descriptor `target` refer to what `source` does.
 pub fn redirect(target: impl AsFd, source: impl AsFd) -> io::Result<()> {
     let (target, source) = (target.as_fd().as_raw_fd(), source.as_fd().as_raw_fd());

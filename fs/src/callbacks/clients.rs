@@ -30,6 +30,8 @@ pub struct Clients {
     pub default: Arc<Client>,
     pub finder: Option<ClientFinder>,
     pub runtime: Handle,
+    /// If not, each caller counts as one outside our pid namespace.
+    pub knows_callers: bool,
 }
 
 /// One request: who made it, and the tree as that client's job sees it.
@@ -43,11 +45,12 @@ pub struct Call {
 
 impl Clients {
     pub fn call(&self, request: &fuser::Request) -> Call {
-        let (client, tree) = match self.finder.as_ref().and_then(|find| find(request.pid())) {
+        let thread = if self.knows_callers { request.pid() } else { 0 };
+        let (client, tree) = match self.finder.as_ref().and_then(|find| find(thread)) {
             Some(client) => (client.clone(), self.tree.for_job(client.job.clone()).into()),
             None => (self.default.clone(), self.tree.clone()),
         };
-        Call { caller: Caller(request.pid()), client, tree, runtime: self.runtime.clone() }
+        Call { caller: Caller(thread), client, tree, runtime: self.runtime.clone() }
     }
 }
 

@@ -56,6 +56,7 @@ pub struct Callbacks {
     /// `None` on one processor, where spinning would only keep the caller from running.
     spin_on: Option<OwnedFd>,
     kernel: InitFlags,
+    lists_paths: bool,
 }
 
 impl Callbacks {
@@ -63,6 +64,7 @@ impl Callbacks {
         clients: Clients,
         status: Box<dyn Fn() -> Vec<u8> + Send + Sync>,
         device: OwnedFd,
+        lists_paths: bool,
     ) -> Self {
         let has_spare_processor =
             std::thread::available_parallelism().is_ok_and(|count| count.get() > 1);
@@ -72,6 +74,7 @@ impl Callbacks {
             status: StatusPages::new(status).into(),
             spin_on: has_spare_processor.then_some(device),
             kernel: InitFlags::empty(),
+            lists_paths,
         }
     }
 
@@ -278,14 +281,14 @@ impl Filesystem for Callbacks {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        if inode.0 == ROOT {
+        if inode.0 == ROOT && self.lists_paths {
             let tree = self.tree.clone();
             self.clients.runtime.spawn_blocking(move || {
                 let listed = tree.list_root(offset, |entry| add_entry(&mut reply, entry));
                 reply_listing(reply, listed);
                 tree.recheck_root();
             });
-        } else if GuardNode::of(inode.0).is_some() {
+        } else if inode.0 == ROOT || GuardNode::of(inode.0).is_some() {
             reply.ok();
         } else {
             self.at(request, inode, Question::Entries, move |tree, open| {

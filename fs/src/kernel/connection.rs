@@ -1,6 +1,6 @@
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use fuser::{Filesystem, SessionACL};
 use rustix::fs::MemfdFlags;
@@ -8,6 +8,7 @@ use rustix::io::Errno;
 
 use crate::Channel;
 
+const SLOTS_NAME: &str = "narfs-slots";
 const FUSE_NOTIFY_RESEND: u32 = 7;
 /// The kernel refuses to read into a smaller buffer, however short its request is.
 const MIN_READ_BUFFER: usize = 8192;
@@ -27,7 +28,9 @@ impl Connection {
         let mut init = vec![0; MIN_READ_BUFFER];
         let len = rustix::io::retry_on_intr(|| rustix::io::read(&device, &mut init))?;
         init.truncate(len);
-        let slots = rustix::fs::memfd_create("narfs-slots", MemfdFlags::CLOEXEC)?.into();
+        // The name goes wherever the table does, and releases that do not know of it ignore it.
+        let name = format!("{SLOTS_NAME}{}", pid_namespace().unwrap_or_default());
+        let slots = rustix::fs::memfd_create(name, MemfdFlags::CLOEXEC)?.into();
         Ok(Self { device, slots, init })
     }
 
@@ -38,7 +41,11 @@ impl Connection {
 
     /// Receives a connection and the further descriptors that [`send`](Self::send) passed.
     pub fn receive(channel: &Channel) -> io::Result<(Self, Vec<OwnedFd>)> {
-        let (init, descriptors) = channel.receive()?;
+        Self::of_message(channel.receive()?)
+    }
+
+    pub(crate) fn of_message(message: (Vec<u8>, Vec<OwnedFd>)) -> io::Result<(Self, Vec<OwnedFd>)> {
+        let (init, descriptors) = message;
         let mut descriptors = descriptors.into_iter();
         let (device, slots) =
             descriptors.next().zip(descriptors.next()).ok_or(io::ErrorKind::InvalidData)?;
@@ -88,4 +95,17 @@ impl Connection {
     pub(crate) fn device(&self) -> BorrowedFd<'_> {
         self.device.as_fd()
     }
+
+    /// Whether the ids of callers mean anything here. The kernel gives them as the pid namespace of
+    /// the first mount sees them.
+    pub(crate) fn names_our_processes(&self) -> bool {
+        let link = std::fs::read_link(format!("/proc/self/fd/{}", self.slots.as_raw_fd()));
+        let name = link.unwrap_or_default().to_string_lossy().into_owned();
+        let first = name.split_once(SLOTS_NAME).and_then(|(_, rest)| rest.split(' ').next());
+        first.is_none_or(|first| first.is_empty() || Some(first) == pid_namespace().as_deref())
+    }
+}
+
+fn pid_namespace() -> Option<String> {
+    std::fs::read_link("/proc/self/ns/pid").ok()?.into_os_string().into_string().ok()
 }

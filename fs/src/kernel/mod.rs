@@ -12,6 +12,7 @@ pub use mount::{
     MountPoint, Mounted, Restrictions, find_mount, open_device, read_status, remount, send_request,
     unmount,
 };
+pub use mount_table::MountEntry;
 
 /// Why a mount could not be made, reached or removed.
 #[derive(Debug, thiserror::Error)]
@@ -21,7 +22,7 @@ pub enum MountError {
     #[error("cannot mount on {0}: {1}; give an existing folder (`mkdir -p {0}` makes one)")]
     BadMountPoint(PathBuf, io::Error),
     /// A running narfs is mounted on the mount point.
-    #[error("narfs is mounted on {0} already; run `narfs unmount {0}` first")]
+    #[error("narfs is mounted on {0} already; run `narfs unmount {0}` first, or pass --take-over")]
     AlreadyMounted(PathBuf),
     /// No narfs is mounted on the path.
     #[error("no narfs is mounted on {0}")]

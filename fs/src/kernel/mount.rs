@@ -126,6 +126,12 @@ impl MountPoint {
 }
 
 impl Mounted {
+    /// The narfs on `point`, which another process has made.
+    #[doc(hidden)]
+    pub fn at(point: &Path) -> io::Result<Self> {
+        Ok(Self { device: narfs_device_at(point)?, point: point.to_owned() })
+    }
+
     /// Removes the mount, even if it is in use. One that is gone already is no error.
     pub fn detach(&self) -> Result<(), MountError> {
         match narfs_device_at(&self.point) {

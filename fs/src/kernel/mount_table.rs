@@ -5,17 +5,47 @@ use std::path::Path;
 
 pub const TYPE: &str = "fuse.narfs";
 
-/// The device number of the uppermost mount on `point`, if that is a narfs. The mount itself is
-/// never accessed.
+/// What the mount table says of one mount.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct MountEntry {
+    /// The number of its filesystem, which its bind mounts have too.
+    pub device: String,
+    /// Whether that is a narfs.
+    pub is_narfs: bool,
+    options: String,
+}
+
+impl MountEntry {
+    /// The uppermost mount on `point`. The mount itself is never accessed.
+    pub fn at(point: &Path) -> io::Result<Option<Self>> {
+        let table = std::fs::read("/proc/self/mountinfo")?;
+        let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
+        Ok(table.split(|&byte| byte == b'\n').rev().find_map(|line| {
+            let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
+            let kind = *fields.iter().skip_while(|field| **field != b"-").nth(1)?;
+            let (is_narfs, options) = (kind == TYPE.as_bytes(), fields.last()?);
+            (unescape(fields.get(4)?) == point).then(|| Self {
+                device: text(fields[2]),
+                is_narfs,
+                options: text(options),
+            })
+        }))
+    }
+
+    /// The user who made a FUSE mount.
+    pub fn owner(&self) -> Option<u32> {
+        self.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
+    }
+
+    /// Whether a FUSE mount lets other users in.
+    pub fn allows_others(&self) -> bool {
+        self.options.split(',').any(|option| option == "allow_other")
+    }
+}
+
+/// The device number of the uppermost mount on `point`, if that is a narfs.
 pub fn narfs_device_at(point: &Path) -> io::Result<Option<String>> {
-    let table = std::fs::read("/proc/self/mountinfo")?;
-    let uppermost = table.split(|&byte| byte == b'\n').rev().find_map(|line| {
-        let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
-        let kind = *fields.iter().skip_while(|field| **field != b"-").nth(1)?;
-        (unescape(fields.get(4)?) == point).then_some((fields[2], kind))
-    });
-    let ours = uppermost.filter(|(_, kind)| *kind == TYPE.as_bytes());
-    Ok(ours.map(|(device, _)| String::from_utf8_lossy(device).into_owned()))
+    Ok(MountEntry::at(point)?.filter(|it| it.is_narfs).map(|it| it.device))
 }
 
 /// Decodes a field of the mount table, which writes white space and backslashes as `\` and three

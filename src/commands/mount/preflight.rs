@@ -69,7 +69,11 @@ fn mapped_files() -> Vec<PathBuf> {
     files
 }
 
+/// Those of a narfs that is being taken over do not count.
 fn holds_store_paths(dir: &Path) -> bool {
+    if narfs_fs::find_mount(dir).is_ok() {
+        return false;
+    }
     let mut names =
         std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.file_name());
     names.any(|name| StorePath::from_base_name(&name.to_string_lossy()).is_ok())

@@ -205,9 +205,9 @@ fn supervise(flags: &Flags, settings: &Settings, command: Pid) -> Result<()> {
                     service::let_go_of_streams();
                 });
             }
-            Ok(Mount { mounted: None, connection, descriptors })
+            Ok(Mount::elsewhere(connection, descriptors))
         };
-        service::supervise(settings, &services, mount, on_ready)
+        service::supervise(settings, &services, mount, on_ready).map(drop)
     })
 }
 

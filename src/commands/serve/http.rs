@@ -48,9 +48,7 @@ impl Server {
         );
         let limits = flags.http_limits(options.memory_limit / SHARE_OF_CONNECTIONS);
         options.memory_limit -= options.memory_limit / SHARE_OF_CONNECTIONS;
-        // A converted path may have no signature but ours.
         let key = options.secret_key.as_ref().map(SecretKey::public_key);
-        options.policy.keys.extend(key.clone());
         let own = OwnFolder::new(&std::path::absolute(&options.dir)?, options.size_limit);
         let (converted, store) = Converted::choose(store, own).await;
         let cache = open::cache_with(options, Some(store))?;

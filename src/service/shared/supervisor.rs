@@ -92,9 +92,9 @@ fn supervise(
                 .run(until_sigterm.into())
                 .unwrap_or_else(|it| tracing::error!("no more runs can join: {it}"))
         });
-        Ok(Mount { mounted: None, connection, descriptors: vec![theirs.into()] })
+        Ok(Mount::elsewhere(connection, vec![theirs.into()]))
     };
-    service::supervise(&settings()?, services, mount, || {})
+    service::supervise(&settings()?, services, mount, || {}).map(drop)
 }
 
 fn mount_for_parent(socket: PathBuf) -> Result<()> {

@@ -139,6 +139,12 @@ impl Mount {
         self.status()[key].as_u64().unwrap_or_else(|| panic!("no {key} in the status")) as usize
     }
 
+    /// Sends one of narfs's own requests, and returns the answer.
+    pub fn ask(&self, request: &str) -> String {
+        let answer = narfs_sys::request(fs::File::open(&self.dir).unwrap(), request.as_bytes());
+        String::from_utf8(answer.unwrap()).unwrap()
+    }
+
     /// Returns the id of the process that answers the kernel.
     #[track_caller]
     pub fn worker(&self) -> u32 {

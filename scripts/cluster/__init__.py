@@ -1,0 +1,1 @@
+"""This package runs a one-node Kubernetes cluster, and checks narfs on it."""

@@ -1,0 +1,79 @@
+//! The new side of `--take-over`, up to the point at which the supervisors change places.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use narfs_fs::internal::{Inheritance, MountEntry, Predecessor};
+use narfs_fs::{MountError, MountPoint};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::service::meeting::Places;
+use crate::service::{self, MountStatus};
+
+const STANDBY_PAUSE: Duration = Duration::from_secs(1);
+
+/// Where a mount is to come from.
+pub enum Start {
+    Mount(MountPoint),
+    TakeOver(PathBuf),
+}
+
+impl Start {
+    pub fn at(point: &Path, may_take_over: bool) -> Result<Self> {
+        match MountPoint::claim(point) {
+            Err(MountError::AlreadyMounted(point)) if may_take_over => Ok(Self::TakeOver(point)),
+            claimed => Ok(Self::Mount(claimed?)),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        match self {
+            Self::Mount(point) => point.path(),
+            Self::TakeOver(point) => point,
+        }
+    }
+}
+
+pub fn failure(point: &Path) -> String {
+    format!("cannot take over the mount on {}", point.display())
+}
+
+pub fn meet(
+    point: &Path,
+    cache_dir: &Path,
+    allow_other: bool,
+) -> Result<(Predecessor, Inheritance)> {
+    ensure!(
+        !allow_other || MountEntry::at(point)?.is_some_and(|it| it.allows_others()),
+        "it was made without --allow-other, which only a new mount can change"
+    );
+    Ok(Predecessor::greet(Places::new(point, cache_dir).call(point)?)?)
+}
+
+/// Waits while a narfs of a later generation serves the mount. False if told to stop meanwhile.
+///
+/// Kubernetes restarts a container that has handed its mount over, and it must not take that back.
+pub fn await_turn(point: &Path) -> Result<bool> {
+    let Some(own) = service::generation()? else { return Ok(true) };
+    let is_superseded = || {
+        let status = MountStatus::read_in_time(point).with_context(|| failure(point))?;
+        anyhow::Ok(status.is_ok_and(|it| it.generation > Some(own)))
+    };
+    if !is_superseded()? {
+        return Ok(true);
+    }
+    tracing::info!("a later generation serves {}, so this one only stands by", point.display());
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        while is_superseded()? {
+            tokio::select! {
+                _ = interrupt.recv() => return Ok(false),
+                _ = terminate.recv() => return Ok(false),
+                () = tokio::time::sleep(STANDBY_PAUSE) => {}
+            }
+        }
+        Ok(true)
+    })
+}
