@@ -13,7 +13,7 @@ use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use prost::Message;
-use tokio::net::UnixListener;
+use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Mutex;
 use tonic::body::Body;
 use tonic::codec::{Codec, EncodeBody};
@@ -23,7 +23,9 @@ use tonic_prost::ProstCodec;
 
 use crate::messages::*;
 use crate::volumes::Volumes;
-use crate::{DRIVER_NAME, rules};
+use crate::{DRIVER_NAME, authority, rules};
+
+const BUFFER_LEN: usize = 16 << 10;
 
 type Request = hyper::Request<Incoming>;
 type Response = hyper::Response<Body>;
@@ -52,14 +54,22 @@ impl Driver {
             if !stream.peer_cred().is_ok_and(|peer| peer.uid() == 0) {
                 continue;
             }
-            let driver = driver.clone();
-            let service = service_fn(move |request| {
-                let driver = driver.clone();
-                async move { Ok::<_, Infallible>(driver.answer(request).await) }
-            });
-            let server = http2::Builder::new(TokioExecutor::new());
-            tokio::spawn(server.serve_connection(TokioIo::new(stream), service));
+            tokio::spawn(driver.clone().converse(stream));
         }
+    }
+
+    async fn converse(self: Arc<Self>, stream: UnixStream) {
+        let service = service_fn(move |request| {
+            let driver = self.clone();
+            async move { Ok::<_, Infallible>(driver.answer(request).await) }
+        });
+        let ((input, output), (filtered, filter)) =
+            (stream.into_split(), tokio::io::duplex(BUFFER_LEN));
+        let connection = TokioIo::new(tokio::io::join(filtered, output));
+        let served =
+            http2::Builder::new(TokioExecutor::new()).serve_connection(connection, service);
+        // However a connection ends, the kubelet opens another.
+        let _ = tokio::join!(served, authority::copy_without_authority(input, filter));
     }
 
     async fn answer(&self, request: Request) -> Response {

@@ -6,6 +6,7 @@
 //! A volume is a bind mount of the store. The mount table is the only state, so any later process can
 //! remove what an earlier one has published.
 
+mod authority;
 mod grpc;
 pub mod messages;
 mod rules;
