@@ -26,7 +26,7 @@ runs:
   steps:
     - id: install
       shell: bash
-      run: exec /bin/bash "$GITHUB_ACTION_PATH/scripts/action" install
+      run: exec /bin/bash "$GITHUB_ACTION_PATH/packaging/action" install
       env:
         ACTION_REPOSITORY: ${{ github.action_repository }}
         INPUT_ENV: ${{ inputs.env }}
@@ -44,7 +44,7 @@ runs:
         restore-keys: ${{ steps.install.outputs.key-prefix }}
     - if: inputs.env != ''
       shell: bash
-      run: exec /bin/bash "$GITHUB_ACTION_PATH/scripts/action" start
+      run: exec /bin/bash "$GITHUB_ACTION_PATH/packaging/action" start
       env:
         INPUT_ENV: ${{ inputs.env }}
         BUNDLE_IS_CURRENT: ${{ steps.restore.outputs.cache-hit }}

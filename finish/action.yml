@@ -12,7 +12,7 @@ runs:
     - id: finish
       shell: bash
       # The bash on PATH may come from the store, and would keep the mount busy.
-      run: exec /bin/bash "$GITHUB_ACTION_PATH/../scripts/action" finish
+      run: exec /bin/bash "$GITHUB_ACTION_PATH/../packaging/action" finish
       env:
         INPUT_SAVE: ${{ inputs.save }}
     - if: steps.finish.outputs.key != ''

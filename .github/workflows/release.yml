@@ -33,7 +33,7 @@ jobs:
           packaging/build-deb dist "$RUNNER_TEMP/bin/narfs"
       # The corpus of the full check is made of x86-64 programs.
       - if: runner.arch == 'X64'
-        run: scripts/check-release static
+        run: scripts/checks/check-release static
       - if: runner.arch != 'X64'
         run: scripts/demo "$RUNNER_TEMP/bin/narfs"
       - uses: actions/upload-artifact@v7

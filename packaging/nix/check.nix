@@ -1,5 +1,5 @@
 # This evaluates the flake with stand-ins for nixpkgs. It finds the mistakes of our own code, but
-# not a wrong use of nixpkgs. scripts/test-flake runs it.
+# not a wrong use of nixpkgs. scripts/checks/test-flake runs it.
 let
   lib = {
     mkOption = option: option;

@@ -205,7 +205,7 @@ impl fmt::Display for Key {
     }
 }
 
-/// The corpus is the store of real programs that `scripts/make-corpus` builds.
+/// The corpus is the store of real programs that `scripts/tools/make-corpus` builds.
 pub struct Corpus {
     pub dir: String,
     pub env: String,
@@ -239,7 +239,7 @@ impl Corpus {
     /// Runs a workload, which prints 42, with `store` as /nix/store.
     #[track_caller]
     pub fn run(&self, lab: &Lab, store: &str, workload: &str) -> Outcome {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/run-workload");
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/tools/run-workload");
         lab.finish(lab.command("python3").args([script, &self.dir, store, workload]))
     }
 }

@@ -11,7 +11,7 @@ from pathlib import Path
 from harness.corpus import Corpus
 from harness.testbed import DEV
 
-REPO = Path(__file__).resolve().parents[2]
+REPO = Path(__file__).resolve().parents[3]
 CORPUS = Corpus(DEV / "corpus")
 DEVICES = ("--proc", "/proc", "--dev", "/dev", "--dev-bind", "/dev/fuse", "/dev/fuse")
 

@@ -7,14 +7,13 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from harness.network import listening, nginx_command
 from harness.testbed import SCRIPTS, Failure, expect
 
 from .images import JOB, NARFS
 from .isolation import ADDRESS, NODE
-from .node import Node, wait
+from .node import Node, Pod, wait
 
 REPO = SCRIPTS.parent
 UPSTREAM_PORT = 8000
@@ -83,20 +82,22 @@ class Checks:
         self.node.kubectl("rollout", "status", "-n", "narfs", "daemonset/narfs", "--timeout=180s")
         wait("the old narfs to go", lambda: len(self.narfs_pods()) == 1)
 
-    def narfs_pods(self) -> list[Any]:
+    def narfs_pods(self) -> list[Pod]:
         return self.node.pods("narfs", "--selector=app=narfs")
 
-    def example(self, file: str = "pod.yaml", **container: object) -> Any:
+    def example(self, file: str = "pod.yaml", **container: object) -> Pod:
         text = (REPO / "examples/kubernetes" / file).read_text().replace("IMAGE", JOB)
         filled = self.node.write(file, text.replace("/nix/store/HASH-jq", self.corpus.paths["jq"]))
-        pod = json.loads(self.node.kubectl("create", "--dry-run=client", "-ojson", "-f", filled))
+        pod: Pod = json.loads(
+            self.node.kubectl("create", "--dry-run=client", "-ojson", "-f", filled)
+        )
         del pod["metadata"]["namespace"]
         pod["spec"]["tolerations"] = [{"key": "pool", "operator": "Exists"}]
         pod["spec"]["terminationGracePeriodSeconds"] = 0
         pod["spec"]["containers"][0] |= container
         return pod
 
-    def start(self, pod: Any, *names: str, namespace: str = "restricted") -> None:
+    def start(self, pod: Pod, *names: str, namespace: str = "restricted") -> None:
         items = [pod | {"metadata": {"name": name}} for name in names]
         file = self.node.write(
             "pods", json.dumps({"apiVersion": "v1", "kind": "List", "items": items})
@@ -217,7 +218,8 @@ class Checks:
 
     def kill(self) -> None:
         # Its first container runs until the store fails, and its next one needs the store again.
-        probe = f"busybox stat -f /nix/store >/dev/null || exit 1; {self.corpus.paths['jq']}/bin/jq -n 6*7"
+        jq = f"{self.corpus.paths['jq']}/bin/jq"
+        probe = f"busybox stat -f /nix/store >/dev/null || exit 1; {jq} -n 6*7"
         pod = self.example(
             command=["busybox", "sh", "-c", f"while :; do {probe}; busybox sleep 1; done"]
         )
@@ -246,7 +248,7 @@ class Checks:
         self.node.kubectl(
             "rollout", "status", "-n", "narfs", "deployment/narfs-server", "--timeout=180s"
         )
-        # This cluster has no DNS and no proxy for services, so the nodes get the service's endpoint.
+        # This cluster has no DNS and no proxy for services, so the nodes get its endpoint.
         words = ["-n", "narfs", "-l", "kubernetes.io/service-name=narfs-server"]
         template = "-ojsonpath={.items[0].endpoints[0].addresses[0]}"
         address = self.node.kubectl("get", "endpointslices", *words, template)

@@ -61,6 +61,8 @@ KUBELET_CONFIG = {
 }
 PATIENCE = 180
 
+Pod = dict[str, Any]
+
 
 def make_keys(testbed: Testbed, folder: Path) -> None:
     """The machine's openssl does not run with the libraries that the cluster needs."""
@@ -149,7 +151,7 @@ class Node:
         command, environment = ["kubectl", self.access, *words], self.testbed.environment
         return subprocess.run(command, env=environment, capture_output=True).returncode == 0
 
-    def pods(self, namespace: str, *words: str) -> list[Any]:
+    def pods(self, namespace: str, *words: str) -> list[Pod]:
         return list(
             json.loads(self.kubectl("get", "pods", "-n", namespace, "-ojson", *words))["items"]
         )

@@ -15,7 +15,7 @@ from typing import IO, TypeVar
 
 from .corpus import Corpus
 
-SCRIPTS = Path(__file__).resolve().parent.parent
+SCRIPTS = Path(__file__).resolve().parents[2]
 CACHE_HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 DEV = Path(os.environ.get("NARFS_DEV") or CACHE_HOME / "narfs-dev").resolve()
 NIX = DEV / "nix-trixie/bin"
@@ -57,7 +57,7 @@ def prepare(binary: Path | None, *parts: str) -> Path:
         raise Failure("scripts/setup failed")
     if binary:
         return binary.resolve()
-    build = ["bash", "-c", '. "$0" && build_narfs', str(SCRIPTS / "common.sh")]
+    build = ["bash", "-c", '. "$0" && build_narfs', str(SCRIPTS / "lib/common.sh")]
     built = subprocess.run(build, stdout=subprocess.PIPE, text=True)
     if built.returncode:
         raise Failure("narfs does not build")

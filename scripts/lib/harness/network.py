@@ -77,7 +77,7 @@ class SlowLink:
         port = free_port()
         self.url = url(port)
         self.count = testbed.path("count")
-        command = [sys.executable, SCRIPTS / "slow-link", port, target, "--count", self.count]
+        command = [sys.executable, SCRIPTS / "tools/slow-link", port, target, "--count", self.count]
         shape = ["--mbit", mbit, "--rtt-ms", rtt_ms]
         testbed.keep_running(*command, *shape, ready=lambda: listening(port))
 

@@ -67,9 +67,9 @@ def add_source(testbed: Testbed, root: Path) -> Contents:
 
 def build(testbed: Testbed) -> tuple[Machine, Contents]:
     """Returns a machine that has installed the .deb and is switched off."""
-    debian, root = output_of(SCRIPTS / "vm/get-root"), testbed.path("root")
+    debian, root = output_of(SCRIPTS / "tools/get-vm-root"), testbed.path("root")
     testbed.run("cp", "--archive", "--link", debian / "root", root)
-    shutil.copytree(SCRIPTS / "vm/guest", root / "test")
+    shutil.copytree(SCRIPTS / "lib/vm/guest", root / "test")
     add_packages(testbed, root / "test")
     contents = add_source(testbed, root)
     machine = Machine(debian / "kernel", testbed.path("disk"), testbed.path("console"))

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # The shell scripts source this file for their shared paths and functions.
 
-repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 export NARFS_DEV=${NARFS_DEV:-${XDG_CACHE_HOME:-$HOME/.cache}/narfs-dev}
 # sshd and nginx are in sbin, which Debian leaves off a user's PATH.
 export PATH=$PATH:/usr/sbin:/sbin
@@ -37,4 +37,18 @@ override() {
   text=$(cat "$1")
   [[ $text == *"$2"* ]] || die "$1 no longer has '$2'; bring this script up to date"
   printf '%s\n' "${text/"$2"/"$3 $2"}" >"$1"
+}
+
+# This function unpacks the Debian packages in the folder $1 as a root filesystem in $2, and removes $1.
+unpack_debs() {
+  local name deb
+  # Some packages of bookworm still have files outside /usr.
+  for name in bin sbin lib lib64; do
+    mkdir -p "$2/usr/$name"
+    ln -s "usr/$name" "$2/$name"
+  done
+  for deb in "$1"/*.deb; do
+    dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C "$2"
+  done
+  rm -rf "$1"
 }
