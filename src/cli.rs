@@ -1,7 +1,10 @@
-use clap::{CommandFactory, Parser, Subcommand};
+use std::ffi::OsString;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::*;
 use crate::flags::StoreFlags;
+use crate::help::with_help;
 use crate::logging::LogFlags;
 use crate::process::block_on;
 use crate::service::shared;
@@ -16,6 +19,14 @@ pub struct Cli {
     pub logging: LogFlags,
 }
 
+impl Cli {
+    /// Parses a command line, or exits with its help or its error.
+    pub fn of(words: Vec<OsString>) -> Self {
+        let mut matches = with_help(Self::command()).get_matches_from(words);
+        Self::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit())
+    }
+}
+
 // Only the flags of the command that runs are built, since a shim pays for each start. A doc
 // comment on a struct of flags would then replace the description of its command.
 #[derive(Debug, Subcommand)]
@@ -25,11 +36,11 @@ pub enum Command {
     Shell(shell::Args),
     /// Run one package's command
     X(x::Args),
-    /// Print the variables that put packages on PATH, for your shell, direnv or an editor
+    /// Print the variables that put packages on PATH, for a shell or an editor
     Env(env::Args),
     /// List the packages that have a word in their name or in a command
     Search(search::Args),
-    /// Write the exact store paths of packages to a file, for --env
+    /// Write the exact store paths of packages to a lock file, for --env
     Lock(lock::Args),
     /// Mount a store that fetches each path when it is first touched
     Mount(mount::Args),
@@ -41,18 +52,18 @@ pub enum Command {
     Run(run::Args),
     /// Fetch store paths into the cache folder now
     Prefetch(prefetch::Args),
-    /// Write store paths and all that they refer to as plain files; needs no FUSE and no root
+    /// Write closures as plain files; needs neither FUSE nor root
     Unpack(unpack::Args),
     /// Write a bundle: one file with the bytes that a profile lists
     Bundle(bundle::Args),
-    /// Be a binary cache for a team, or answer Nix's daemon protocol, in front of the sources
+    /// Be a cache server for a team, or answer Nix's daemon protocol
     Serve(serve::Args),
-    /// Write closures to a binary cache from which narfs can fetch parts of a NAR; Nix can use it too
+    /// Write closures to a binary cache that narfs can read in part, and Nix whole
     Publish(publish::Args),
     /// Make a pair of signing keys
     #[command(subcommand)]
     Key(key::Command),
-    /// Add the paths that `nix-store --export` wrote, from stdin, to the first writable store
+    /// Add what `nix-store --export` wrote to the first writable store
     Import(StoreFlags),
     /// Write store paths to stdout, for `nix-store --import`
     Export(export::Args),
@@ -109,7 +120,7 @@ impl Command {
             Self::Doctor(args) => doctor::run(&args),
             Self::Publish(args) => publish::run(args),
             Self::Key(command) => key::run(command),
-            Self::Generate(args) => generate::run(&args, Cli::command()),
+            Self::Generate(args) => generate::run(&args, with_help(Cli::command())),
             Self::Config(command) => config::run(command),
             Self::Nar(command) => nar::run(command),
         }

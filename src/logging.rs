@@ -14,7 +14,7 @@ static FLAGS: OnceLock<LogFlags> = OnceLock::new();
 #[command(next_help_heading = "Logging")]
 pub struct LogFlags {
     /// Log more; give it twice for everything
-    #[arg(short, long, global = true, action = ArgAction::Count)]
+    #[arg(short, long, global = true, action = ArgAction::Count, hide_short_help = true)]
     verbose: u8,
     /// The form of log lines
     #[arg(
@@ -22,7 +22,8 @@ pub struct LogFlags {
         global = true,
         env = "NARFS_LOG_FORMAT",
         value_name = "FORMAT",
-        default_value = "text"
+        default_value = "text",
+        hide_short_help = true
     )]
     log_format: LogFormat,
 }

@@ -25,7 +25,9 @@ use crate::{CHUNK_LEN, Converted};
 const PRIORITY: u32 = 30;
 /// A conversion that has not given what was hoped for is not tried again for this long.
 const CONVERSION_PAUSE: Duration = Duration::from_secs(60);
-const REMEMBERED_CONVERSIONS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+/// For how long a path whose copy has failed a client is offered in the plain form.
+const BROKEN_PAUSE: Duration = Duration::from_secs(10);
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const TEXT: &str = "text/plain; charset=utf-8";
 const JSON: &str = "application/json";
 const BINARY: &str = "application/octet-stream";
@@ -37,6 +39,8 @@ pub struct Answers {
     render_status: fn(&Status) -> String,
     pub(crate) counters: Counters,
     conversions: Mutex<LruCache<Build, Instant>>,
+    /// When the copy of a path last failed a client.
+    broken: Mutex<LruCache<StorePathHash, Instant>>,
     listings: Listings,
 }
 
@@ -64,7 +68,8 @@ impl Answers {
             converted,
             render_status,
             counters: Counters::default(),
-            conversions: Mutex::new(LruCache::sparse(REMEMBERED_CONVERSIONS)),
+            conversions: Mutex::new(LruCache::sparse(REMEMBERED)),
+            broken: Mutex::new(LruCache::sparse(REMEMBERED)),
             listings: Listings::default(),
         }
     }
@@ -110,7 +115,10 @@ impl Answers {
     }
 
     async fn narinfo(&self, hash: StorePathHash) -> Result<NarInfo, Refusal> {
-        if let Some(narinfo) = self.relay.copy_of(hash).await.and_then(with_our_urls) {
+        let is_broken =
+            self.broken.lock().peek(&hash).is_some_and(|at| at.elapsed() < BROKEN_PAUSE);
+        if !is_broken && let Some(narinfo) = self.relay.copy_of(hash).await.and_then(with_our_urls)
+        {
             return Ok(narinfo);
         }
         let info = Box::pin(async { self.relay.vouch_for(self.relay.info(hash).await?).await });
@@ -176,23 +184,50 @@ impl Answers {
         build: Build,
         file: &FileName,
     ) -> Result<Response, Refusal> {
-        let (url, failed) = (file.url(), |error| self.failure(build, error));
-        if let Some(response) = self.stored(request, &url, BINARY).await.map_err(failed)? {
-            return Ok(response);
-        }
-        self.relay.forget_copy(build.path);
-        self.relay.make_copy(&self.info_of(build).await?).await?;
-        if let Some(response) = self.stored(request, &url, BINARY).await.map_err(failed)? {
-            return Ok(response);
-        }
-        // Another version of zstd gives other bytes. Nix remembers a URL for weeks, and checks only
-        // what the file unpacks to.
+        let find = async || {
+            if let Some(response) = self.stored(request, &file.url(), BINARY).await? {
+                return Ok(Some(Ok(response)));
+            }
+            self.relay.forget_copy(build.path);
+            self.in_place_of(request, build, file).await
+        };
+        let found = async {
+            if let Some(outcome) = find().await.map_err(|it| self.failure(build, it))? {
+                return outcome;
+            }
+            self.relay.make_copy(&self.info_of(build).await?).await?;
+            find().await.map_err(|it| self.failure(build, it))?.unwrap_or(Err(Refusal::Failed))
+        };
+        // The client will ask for the narinfo again, and is then to get the plain form.
+        found.await.inspect_err(|refusal| {
+            if let Refusal::Failed = refusal {
+                self.broken.lock().put(build.path, Instant::now());
+            }
+        })
+    }
+
+    /// Answers from a build's present copy, if that is whole and has other files.
+    ///
+    /// Another version of zstd gives other bytes. Nix remembers a URL for weeks, and checks only what
+    /// the file unpacks to.
+    async fn in_place_of(
+        &self,
+        request: &Parts,
+        build: Build,
+        file: &FileName,
+    ) -> Result<Option<Result<Response, Refusal>>, StoreError> {
         let copy = self.relay.copy_of(build.path).await.filter(|it| Build::of(&it.info) == build);
-        let copy = copy.ok_or(Refusal::Failed)?;
-        let other = FileName::of_url(&copy.url).filter(|it| it.is_like(file));
-        let other =
-            other.filter(|_| !request.headers.contains_key(RANGE)).ok_or(Refusal::Absent)?;
-        self.stored(request, &other.url(), BINARY).await.map_err(failed)?.ok_or(Refusal::Failed)
+        let Some(copy) = copy.filter(|it| SignedIndex::url_in(it) != Some(&file.url())) else {
+            return Ok(None);
+        };
+        if self.converted.find(&copy.url).await?.is_none() {
+            return Ok(None);
+        }
+        let is_alike = FileName::of_url(&copy.url).is_some_and(|it| it.is_like(file));
+        if !is_alike || request.headers.contains_key(RANGE) {
+            return Ok(Some(Err(Refusal::Absent)));
+        }
+        Ok(self.stored(request, &copy.url, BINARY).await?.map(Ok))
     }
 
     /// Answers with a file of the converted paths, if it is there.
@@ -207,14 +242,12 @@ impl Answers {
         response.inspect_err(|_| self.converted.forget(name)).map(Some)
     }
 
-    /// The client will ask for the narinfo again, and then gets the plain form if this lasts.
     fn failure(&self, build: Build, error: StoreError) -> Refusal {
         tracing::error!(
             "cannot read {} from {}: {error}",
             build.path,
             self.converted.source().name()
         );
-        self.relay.forget_copy(build.path);
         Refusal::Failed
     }
 

@@ -37,13 +37,7 @@ pub fn parse_size(text: &str) -> Result<u64, ConfigError> {
 
 /// A size for people to read, in binary units.
 pub fn format_size(bytes: u64) -> String {
-    match (bytes.max(1).ilog2() / 10).min(PREFIXES.len() as u32) {
-        0 => format!("{bytes} B"),
-        power => {
-            let prefix = PREFIXES[power as usize - 1].to_uppercase();
-            format!("{:.1} {prefix}iB", bytes as f64 / 1024f64.powi(power as i32))
-        }
-    }
+    narfs_types::text::format_size(bytes)
 }
 
 /// Parses a span of time from 1 ms to a year, such as `30s` or `2min`. A bare number is seconds.

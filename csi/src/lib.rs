@@ -12,6 +12,7 @@ pub mod messages;
 mod rules;
 mod volumes;
 
+pub use authority::copy_without_authority;
 pub use grpc::Driver;
 
 /// The name by which a pod asks for the store.

@@ -7,7 +7,8 @@ use narfs_types::StorePath;
 
 use crate::Environment;
 
-fn without_version(label: &str) -> &str {
+/// A package's name without any `@VERSION`.
+pub fn without_version(label: &str) -> &str {
     label.split('@').next().unwrap_or(label)
 }
 

@@ -29,7 +29,8 @@ pub use variables::TooLong;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::completion::{Completion, Contents, Pending, Presence};
-    pub use crate::files::{Change, Context, Lookups};
+    pub use crate::files::{Change, Context, Lookups, check_devbox_json};
+    pub use crate::labels::without_version;
     pub use crate::packages::{Indexes, Release, Resolved, VersionFile, VersionTable, resolve};
 }
 

@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::{prefetch, print_line};
 use crate::flags::{PackageFlags, StoreFlags, parse_store_path};
+use crate::help::example;
 use crate::open;
 use crate::process::block_on;
 
@@ -19,6 +20,7 @@ const LARGEST_SHOWN: usize = 20;
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Show the size of the cache folder, its pins and its largest entries
+    #[command(after_help = example("cache info --json"))]
     Info {
         /// Print JSON, with every path
         #[arg(long)]
@@ -27,6 +29,7 @@ pub enum Command {
         store: StoreFlags,
     },
     /// Evict entries until the cache folder is within its size limit, and remove unfinished downloads
+    #[command(after_help = example("cache gc --all"))]
     Gc {
         /// Evict everything that is not pinned
         #[arg(long)]
@@ -35,10 +38,13 @@ pub enum Command {
         store: StoreFlags,
     },
     /// Check every entry against its hash and drop the damaged ones; exits 1 if there were any
+    #[command(after_help = example("cache verify"))]
     Verify(StoreFlags),
     /// Fetch closures, and keep them from eviction
+    #[command(after_help = example("cache pin --env narfs.lock"))]
     Pin(Roots),
     /// Let closures be evicted again
+    #[command(after_help = example("cache unpin --env narfs.lock"))]
     Unpin(Roots),
 }
 

@@ -4,12 +4,15 @@ use anyhow::Result;
 use narfs_config::builtin_stores;
 
 use crate::flags::StoreFlags;
+use crate::help::example;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Check the configuration, without contacting any store
+    #[command(after_help = example("config check --config config.toml"))]
     Check(StoreFlags),
     /// Print each setting in force, and where it came from
+    #[command(after_help = example("config show"))]
     Show(StoreFlags),
 }
 

@@ -9,10 +9,12 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::print_line;
 use crate::exit::Usage;
+use crate::help::example;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Write a new pair of signing keys, which Nix accepts too, and print the public one
+    #[command(after_help = example("key generate team-1 --secret team.sec --public team.pub"))]
     Generate {
         /// The name that its signatures carry, such as cache.example.org-1
         name: String,

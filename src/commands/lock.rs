@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use narfs_config::Settings;
+use narfs_environments::internal::without_version;
 use narfs_environments::{Lock, SYSTEMS, current_system};
 use narfs_types::StorePath;
 
@@ -17,7 +18,9 @@ pub struct Args {
     /// The packages, as for -p, in the order of PATH [default: those of the file, which are updated]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
-    /// The development shell of this flake, or with REF#NAME another shell or a package (repeatable)
+    /// The development shell of this flake (repeatable)
+    ///
+    /// REF#NAME selects another shell, or a package.
     #[arg(long, value_name = "REF")]
     flake: Vec<String>,
     /// Keep the file's other packages as they are
@@ -52,7 +55,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut lock = if args.add { earlier.clone() } else { Lock::default() };
     // A new version takes the place of a package's only one, since it would be hidden behind that.
     for name in names.iter().filter(|name| !flakes::is_flake(name)) {
-        let is_same = |old: &&str| old.split('@').next() == name.split('@').next();
+        let is_same = |old: &&str| without_version(old) == without_version(name);
         let others = Vec::from_iter(lock.names().filter(is_same).map(String::from));
         if let [only] = &others[..]
             && !names.contains(only)

@@ -13,9 +13,12 @@ const BUFFER_LEN: usize = 256 << 10;
 const COMPRESSORS: [(&[u8], &str); 3] =
     [(b"\xfd7zXZ", "xz"), (b"\x28\xb5\x2f\xfd", "zstd"), (b"BZh", "bzip2")];
 
+use crate::help::example;
+
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// List what a NAR holds
+    #[command(after_help = example("nar ls tree.nar"))]
     Ls {
         /// The NAR, or - for stdin
         file: PathBuf,
@@ -24,6 +27,7 @@ pub enum Command {
         json: bool,
     },
     /// Print one file of a NAR
+    #[command(after_help = example("nar cat tree.nar bin/tool >tool"))]
     Cat {
         /// The NAR, or - for stdin
         file: PathBuf,
@@ -31,6 +35,7 @@ pub enum Command {
         path: OsString,
     },
     /// Print the NAR of a file, symlink or folder
+    #[command(after_help = example("nar pack DIR >tree.nar"))]
     Pack {
         /// What to pack
         path: PathBuf,

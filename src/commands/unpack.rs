@@ -90,6 +90,7 @@ async fn unpack(
         "{failures} of {} paths were not unpacked; another try goes on from here",
         paths.len()
     );
+    store.sync()?;
     if profile.is_none() {
         store.note_complete(paths.iter())?;
     }

@@ -3,6 +3,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use narfs_environments::Environment;
+use narfs_environments::internal::without_version;
 use narfs_types::StorePath;
 
 use super::run::{self, Job};
@@ -37,7 +38,7 @@ fn command_of(name: &str, environment: &Environment) -> Result<String> {
     if name.parse::<StorePath>().is_ok() || crate::packages::flakes::is_flake(name) {
         return Ok(path.name_without_version().0.into());
     }
-    match choose(name.split('@').next().unwrap_or(name), commands.map_or(&[], Vec::as_slice)) {
+    match choose(without_version(name), commands.map_or(&[], Vec::as_slice)) {
         Ok(command) => Ok(command.into()),
         Err([]) => bail!("{name} has no command"),
         Err(all) => {

@@ -9,19 +9,24 @@ use crate::packages::{Reader, Without, flakes};
 
 #[derive(Debug, Clone, Default, clap::Args)]
 pub struct PackageFlags {
-    /// A package: its attribute, ATTRIBUTE@VERSION, one of its commands, or FLAKE#NAME (repeatable)
+    /// A package, such as jq or python3@3.11 (repeatable)
+    ///
+    /// Name it by its attribute, by ATTRIBUTE@VERSION, by one of its commands, or as FLAKE#NAME.
     #[arg(short = 'p', long = "package", value_name = "NAME")]
     pub packages: Vec<String>,
-    /// The development shell of this flake, or with REF#NAME another shell or a package (repeatable)
+    /// The development shell of this flake (repeatable)
+    ///
+    /// REF#NAME selects another shell, or a package.
     #[arg(long, value_name = "REF")]
     pub flake: Vec<String>,
-    /// The packages of this narfs.lock, devbox.json, devbox.lock, Flox manifest.lock, Nix
-    /// manifest.json or …-env store path, or of what `nix print-dev-env --json` or
-    /// `nix build --json` printed (repeatable)
+    /// The packages of this lock file (repeatable)
+    ///
+    /// It may be a narfs.lock, devbox.json, devbox.lock, Flox manifest.lock, Nix manifest.json or
+    /// …-env store path, or what `nix print-dev-env --json` or `nix build --json` printed.
     #[arg(long, value_name = "FILE")]
     pub env: Vec<PathBuf>,
     /// Leave this package out, and make its commands fail (repeatable)
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", hide_short_help = true)]
     pub without: Vec<String>,
     /// A narfs.lock that nobody has named. It is read as nothing else, and so has no hook.
     #[arg(skip)]

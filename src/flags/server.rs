@@ -11,10 +11,10 @@ pub struct ServerFlags {
     #[arg(long, requires = "transport")]
     writable: bool,
     /// How many clients may be connected at once [default: 512 on a socket; over HTTP, as --memory allows]
-    #[arg(long, value_name = "COUNT", requires = "transport")]
+    #[arg(long, value_name = "COUNT", requires = "transport", hide_short_help = true)]
     max_connections: Option<std::num::NonZeroUsize>,
     /// How long a client may be silent between requests [default: 24h on a socket, 1m over HTTP]
-    #[arg(long, value_name = "DURATION", value_parser = narfs_config::parse_duration, requires = "transport")]
+    #[arg(long, value_name = "DURATION", value_parser = narfs_config::parse_duration, requires = "transport", hide_short_help = true)]
     idle_timeout: Option<Duration>,
 }
 

@@ -18,65 +18,81 @@ use crate::process::{self, Role};
 #[command(next_help_heading = "Store flags")]
 pub struct StoreFlags {
     /// Where to fetch from: a store URL, or a name from the configuration file (repeatable)
+    /// [env: NARFS_STORE]
     ///
     /// A daemon has no listings, so any lookup inside a store path downloads all of it. Over a slow
     /// link, prefer a binary cache.
-    #[arg(long = "store", value_name = "URL")]
+    #[arg(long = "store", value_name = "URL", hide_short_help = true)]
     stores: Vec<String>,
     /// The configuration file [default: ~/.config/narfs/config.toml, else /etc/narfs/config.toml]
-    #[arg(long, value_name = "FILE")]
+    /// [env: NARFS_CONFIG]
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
     config: Option<String>,
     /// The cache folder [default: ~/.cache/narfs]
-    #[arg(long, value_name = "DIR")]
+    /// [env: NARFS_CACHE_DIR]
+    #[arg(long, value_name = "DIR", hide_short_help = true)]
     cache_dir: Option<String>,
     /// The size limit of the cache folder, such as 500M or 20GiB [default: 10GiB]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    /// [env: NARFS_CACHE_SIZE]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
     cache_size: Option<u64>,
     /// The memory for downloads and trees [default: 512MiB, or a quarter of the cgroup's limit]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    /// [env: NARFS_MEMORY]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
     memory: Option<u64>,
     /// Accept paths that this key signed, in place of the configured keys (repeatable)
-    #[arg(long = "trusted-public-key", value_name = "KEY")]
+    /// [env: NARFS_TRUSTED_PUBLIC_KEYS]
+    #[arg(long = "trusted-public-key", value_name = "KEY", hide_short_help = true)]
     trusted_public_keys: Vec<String>,
     /// Accept paths that no trusted key signed
-    #[arg(long)]
+    /// [env: NARFS_NO_CHECK_SIGS]
+    #[arg(long, hide_short_help = true)]
     no_check_sigs: bool,
     /// What an unsigned listing may answer: probe (absent names and folders), trust (also names,
     /// sizes and link targets) or off [default: probe; off over plain HTTP, except on loopback;
     /// trust for a trusted store]
-    #[arg(long, value_name = "MODE")]
+    /// [env: NARFS_LISTINGS]
+    #[arg(long, value_name = "MODE", hide_short_help = true)]
     listings: Option<Listings>,
     /// Whether to fetch ahead on a guess: auto, or off for a metered link. A profile or bundle
     /// that you name is used either way [default: auto]
-    #[arg(long, value_name = "MODE")]
+    /// [env: NARFS_PREFETCH]
+    #[arg(long, value_name = "MODE", hide_short_help = true)]
     prefetch: Option<Prefetch>,
-    /// The nix-index database that package names come from [default: nix-community's weekly one]
-    #[arg(long, value_name = "FILE|URL")]
+    /// The package index: a database of nix-index [default: nix-community's weekly one]
+    /// [env: NARFS_PACKAGE_INDEX]
+    #[arg(long, value_name = "FILE|URL", hide_short_help = true)]
     package_index: Option<String>,
-    /// The folder that NAME@VERSION is looked up in [default: nixpkgs-multiverse's, unless a package index is named]
-    #[arg(long, value_name = "DIR|URL")]
+    /// The version index, in which NAME@VERSION is looked up [default: nixpkgs-multiverse's, unless a package index is named]
+    /// [env: NARFS_VERSION_INDEX]
+    #[arg(long, value_name = "DIR|URL", hide_short_help = true)]
     version_index: Option<String>,
     /// Serve only what is cached
-    #[arg(long)]
+    /// [env: NARFS_OFFLINE]
+    #[arg(long, hide_short_help = true)]
     offline: bool,
     /// How long a source may make no progress [default: 30s]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    /// [env: NARFS_TIMEOUT]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
     timeout: Option<Duration>,
     /// Sign what is written with the key in this file, and trust that key
-    #[arg(long, value_name = "FILE")]
+    /// [env: NARFS_SECRET_KEY]
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
     secret_key: Option<String>,
 }
 
 // The store flags of a command that starts runs.
 #[derive(Debug, Clone, Default, Args)]
 pub struct RunStoreFlags {
-    /// How long the mount stays for the next run; with 0, a run has one of its own [default: 10m
+    /// How long the shared mount waits for the next run; with 0, a run has one of its own [default: 10m
     /// where XDG_RUNTIME_DIR is set, else 0]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration_or_zero)]
+    /// [env: NARFS_LINGER]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration_or_zero, hide_short_help = true)]
     linger: Option<Duration>,
     /// How to get the lazy store: fuse, unpack (plain files, each package at its first use), or
     /// auto for the first that works here [default: auto]
-    #[arg(long, value_name = "KIND")]
+    /// [env: NARFS_BACKEND]
+    #[arg(long, value_name = "KIND", hide_short_help = true)]
     backend: Option<Backend>,
     #[command(flatten)]
     store: StoreFlags,

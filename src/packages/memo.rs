@@ -1,29 +1,23 @@
 //! Keeping what has been learned from packages' files, so that the next run need not look again.
 
+use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use narfs_config::Settings;
 use narfs_environments::internal::{Completion, Pending};
-use narfs_types::NarHash;
-use serde::Serialize;
 
 use super::contents::StoreContents;
+use crate::digest::digest;
 use crate::open;
 
 pub const MERGED_DIR: &str = "merged";
 /// A path that no source has may be added to one.
 const ABSENCE_LASTS: Duration = Duration::from_secs(60 * 60);
 
-/// A file name for a value.
-pub fn digest(value: &impl Serialize) -> String {
-    let digest = NarHash::of(&serde_json::to_vec(value).unwrap_or_default()).0;
-    digest[..16].iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 /// The place for the folder that a value describes, in one part of the cache folder.
-pub fn side_folder(settings: &Settings, part: &str, value: &impl Serialize) -> PathBuf {
+pub fn side_folder(settings: &Settings, part: &str, value: impl Debug) -> PathBuf {
     let cache_dir = settings.cache_options().dir;
     let parent = match open::is_read_only(&cache_dir) {
         true => crate::service::shared::private_dir().unwrap_or(cache_dir),

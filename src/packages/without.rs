@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use anyhow::{Result, bail};
 use narfs_config::Settings;
 use narfs_environments::Environment;
+use narfs_environments::internal::without_version;
 
 use super::memo;
 use crate::exit::Usage;
@@ -28,7 +29,7 @@ impl<'a> Without<'a> {
 
     /// Whether a name of the command line is left out. It need not even be looked up.
     pub fn takes(&mut self, name: &str) -> bool {
-        let attribute = name.split('@').next().unwrap_or(name);
+        let attribute = without_version(name);
         let Some(given) = self.names.iter().find(|it| [name, attribute].contains(&it.as_str()))
         else {
             return false;

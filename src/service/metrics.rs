@@ -1,6 +1,6 @@
 //! A cache's status in Prometheus's text format, as the answer to any HTTP request.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Write;
 use std::io;
 use std::time::Duration;
@@ -8,22 +8,23 @@ use std::time::Duration;
 use narfs_cache::{Cache, DownloadTimes, SourceStatus, Status};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
+use tokio_util::task::AbortOnDropHandle;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REQUEST_LEN: u64 = 16 << 10;
 const MAX_CLIENTS: usize = 32;
 
 pub async fn serve(listener: TcpListener, cache: Cache) {
-    let mut clients = JoinSet::new();
+    let mut clients = VecDeque::new();
     loop {
-        if clients.len() == MAX_CLIENTS {
-            clients.join_next().await;
-        }
         match listener.accept().await {
-            Ok((stream, _)) => drop(
-                clients.spawn(tokio::time::timeout(REQUEST_TIMEOUT, answer(stream, cache.clone()))),
-            ),
+            Ok((stream, _)) => {
+                // The oldest client makes way, so that idle ones cannot make a health check fail.
+                clients.retain(|client: &AbortOnDropHandle<_>| !client.is_finished());
+                clients.drain(..(clients.len() + 1).saturating_sub(MAX_CLIENTS));
+                let answer = tokio::time::timeout(REQUEST_TIMEOUT, answer(stream, cache.clone()));
+                clients.push_back(AbortOnDropHandle::new(tokio::spawn(answer)));
+            }
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }
     }

@@ -15,7 +15,7 @@ mod worker;
 
 pub use log::{default_log, let_go_of_streams, notify_ready, open_log, wait_for_end};
 pub use requests::{ClosureSize, Request};
-pub use status::MountStatus;
+pub use status::{MountStatus, in_time};
 pub use store_link::StoreLink;
 pub use supervisor::{Mount, check_settings, report_to_parent, supervise};
 pub use wait_display::WaitDisplay;

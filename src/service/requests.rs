@@ -17,6 +17,8 @@ use narfs_prefetch::{Event, Job};
 use narfs_types::StorePath;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tracing::instrument::WithSubscriber;
+use tracing::{Dispatch, Level};
 
 use super::MountStatus;
 use super::meeting::Places;
@@ -229,7 +231,14 @@ async fn not_in(store: Option<PathBuf>, mut paths: Vec<StorePath>) -> Vec<StoreP
 async fn check(job: &Job, paths: Vec<StorePath>) -> Option<String> {
     let (cache, paths) = (job.cache(), job.cache().unchecked(paths).await);
     job.report(Event::Search(paths.clone()));
-    let check = |path: StorePath| async move { cache.check(&path).await.err() };
+    // The run prints the failure, often to the same place as the log.
+    let log = match tracing::enabled!(Level::DEBUG) {
+        true => tracing::dispatcher::get_default(Clone::clone),
+        false => Dispatch::none(),
+    };
+    let check = |path: StorePath| {
+        async move { cache.check(&path).await.err() }.with_subscriber(log.clone())
+    };
     let mut failures = stream::iter(paths).map(check).buffered(PARALLEL_CHECKS);
     while let Some(failure) = failures.next().await {
         if let Some(error) = failure {

@@ -309,3 +309,32 @@ fn an_upload_to_the_socket_beside_it_goes_to_the_store_and_is_served() {
     let line = format!("narfs serve --http 127.0.0.1:0 --writable {flags}");
     lab.run(&line).fails(2, &["read-only", "--socket"]);
 }
+
+#[test]
+fn a_copy_that_cannot_be_made_again_gives_way_to_the_plain_form_or_to_404() {
+    let lab = need!(Lab::as_root());
+    let upstream = need!(Listed::tools(&lab, 2));
+    let [kept, dropped] = &upstream.paths[..] else { unreachable!() };
+    let mut server = CacheServer::start(&lab, &upstream.to_string());
+    let urls = [kept, dropped].map(|path| server.converted(path).url);
+    let nars = format!("{}/converted/nar", server.dir);
+    let written = lab.run(&format!("ls -i {nars}")).ok();
+    let other = format!("{}/{}.nar.zst", urls[0].rsplit_once('/').unwrap().0, "0".repeat(52));
+    assert_eq!((server.get(&other).status, lab.run(&format!("ls -i {nars}")).ok()), (200, written));
+
+    std::fs::remove_file(upstream.cache.narinfo_file(dropped)).unwrap();
+    server.restart(|it| {
+        lab.sh(&format!(
+            "rm {}/paths/{}; mount -t tmpfs -o ro none {nars}",
+            it.dir,
+            dropped.hash()
+        ))
+        .ok();
+    });
+    assert_eq!(server.get(&urls[0]).status, 502);
+    assert!(server.get(&server.narinfo(kept).url).body == package_of("tool0").nar());
+    assert_eq!(
+        [&urls[1], &format!("{}.narinfo", dropped.hash())].map(|it| server.get(it).status),
+        [404; 2]
+    );
+}

@@ -153,6 +153,10 @@ fn a_stalled_server_times_out_and_a_slow_one_does_not() {
     for kind in KINDS {
         pause(kind, HANG_LIMIT);
         mount.assert_refuses(&paths[0], &[&server.to_string(), "500ms"]);
+        // The second attempt may outlast the lookup by a moment, and the next lookup would join it.
+        wait_until("both attempts have ended", || {
+            mount.status()["sources"][0]["errors"].as_u64() > Some(1)
+        });
     }
     pause(Request::is_for_nar, Duration::from_millis(80));
     mount.assert_holds(&paths[0], &blob(0));

@@ -115,7 +115,7 @@ fn a_narinfo_beyond_a_limit_is_refused() {
         ("Sig", "x".repeat(MIB), "64 KiB"),
         ("StorePath", "/a".repeat(4000), "4096"),
         ("References", format!("{}-{}", path.hash(), "x".repeat(212)), "211"),
-        ("References", "x".repeat(9 * MIB), "8388608"),
+        ("References", "x".repeat(9 * MIB), "8.0 MiB"),
     ] {
         let changed = cache.duplicate();
         changed.set_field(path, field, &value);
@@ -170,8 +170,8 @@ fn a_request_that_would_take_more_memory_than_a_message_may_is_refused() {
     for (request, item, limit) in [
         (&[1][..], "/a".repeat(MIB), "1048576"),
         (&[1], "/a".repeat(MIB / 2), "4096"),
-        (&[9, 1000], outputs, "268435456"),
-        (&set_options, "x".repeat(16 * MIB), "268435456"),
+        (&[9, 1000], outputs, "256.0 MiB"),
+        (&set_options, "x".repeat(16 * MIB), "256.0 MiB"),
     ] {
         let mut stream = UnixStream::connect(lab.path("socket")).unwrap();
         stream.set_read_timeout(Some(HANG_LIMIT)).unwrap();

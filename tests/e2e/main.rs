@@ -26,6 +26,7 @@ mod first_touch;
 mod flakes;
 mod fleets;
 mod guesses;
+mod help;
 mod hosts;
 mod http;
 mod http_faults;

@@ -160,3 +160,16 @@ fn systemd_accepts_the_unit_and_its_commands_bring_the_mount_up() {
     assert_eq!(mount.touch(path_named("absent")), Err(Errno::NOENT));
     mount.stop();
 }
+
+#[test]
+fn idle_clients_do_not_keep_the_metrics_from_a_probe() {
+    let (lab, port) = (Lab::new(), free_port());
+    let _mount = lab.mount(&format!("--store memory:// --metrics 127.0.0.1:{port}"));
+    let _idle = Vec::from_iter(
+        (0..500).map(|_| std::net::TcpStream::connect(("127.0.0.1", port)).unwrap()),
+    );
+    assert_mentions(
+        &lab.run(&format!("curl -fsS http://127.0.0.1:{port}")).ok(),
+        &["narfs_fetches"],
+    );
+}

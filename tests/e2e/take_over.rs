@@ -131,6 +131,7 @@ fn a_new_narfs_that_cannot_start_leaves_the_old_one_alone() {
         ("--cache-dir foreign".into(), "no narfs cache"),
         (format!("--socket socket --metrics {}", taken.local_addr().unwrap()), "in use"),
         ("--allow-other".into(), "without --allow-other"),
+        ("--noexec".into(), "without --noexec"),
     ] {
         let outcome = take_over(&lab, &mount, "", &format!("{upstream} {flags}")).wait();
         outcome.fails(1, &["cannot take over", cause]);
@@ -139,6 +140,20 @@ fn a_new_narfs_that_cannot_start_leaves_the_old_one_alone() {
     assert_eq!(mount.worker(), worker);
     assert!(mount.process.is_running() && lab.exists("socket"));
     mount.assert_holds(&upstream.paths[0], &package_of("tool0"));
+}
+
+#[test]
+fn a_new_narfs_that_is_told_to_stop_leaves_the_mount_to_the_old_one() {
+    let lab = Lab::new();
+    let mount = lab.mount("--store memory://");
+    let worker = mount.worker();
+    mount.process.signal(Signal::STOP);
+    let mut new = take_over(&lab, &mount, "", "--store memory://");
+    wait_until("the new narfs waits for an answer", || has_sent_its_hello(new.pid()));
+    new.signal(Signal::TERM);
+    mount.process.signal(Signal::CONT);
+    new.wait().fails(1, &["told to stop"]);
+    assert_eq!(mount.worker(), worker);
 }
 
 #[test]
@@ -257,11 +272,16 @@ fn kill_at_each_step(victim: Victim, whole_side: bool) {
             await_log(&mut tracer, "attached");
             send(old, Signal::CONT);
 
-            wait_until("one side has gone", || !new.is_running() || !mount.process.is_running());
+            wait_until("the victim has died, or the take-over is done", || {
+                !tracer.is_running()
+                    || (!mount.process.is_running() && new.stderr().contains(TOOK_OVER))
+            });
             wait_until("the new side has ended or serves", || {
                 !new.is_running() || new.stderr().contains(TOOK_OVER)
             });
-            tracer.signal(Signal::TERM);
+            if tracer.is_running() {
+                tracer.signal(Signal::TERM);
+            }
             tracer.wait();
             let was_killed = lab.read(&gate).contains("killed by SIGKILL");
             let story = format!("{victim:?} at {call} {step}:\n{}\n{}", mount.log(), new.stderr());

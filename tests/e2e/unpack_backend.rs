@@ -347,3 +347,27 @@ fn a_job_whose_store_is_deleted_ends_and_runs_nothing_of_the_host() {
     outcome.fails(1, &["has been deleted"]);
     assert_eq!(outcome.stdout, "sed\n");
 }
+
+#[test]
+fn after_a_power_cut_only_the_damaged_paths_are_unpacked_again() {
+    let lab = need!(Lab::as_root()).on_backend("unpack");
+    let upstream = need!(Listed::tools(&lab, 4));
+    let run = |number: usize| {
+        let path = &upstream.paths[number];
+        let output =
+            lab.run(&format!("narfs run {upstream} --prefetch off -- {path}/bin/tool{number}"));
+        assert_eq!(output.ok(), format!("tool{number}\n"));
+    };
+    run(0);
+    let nix = format!("{0}/unpacked/{1}", lab.cache_dir(), lab.list("xdg/narfs/unpacked")[0]);
+    let reboot = || lab.sh(&format!("sed -i 1s/.*/earlier/ {nix}/var/narfs/unsynced/boot")).ok();
+    reboot();
+    (1..4).for_each(run);
+    // The first path has passed its check, and so has no note any more.
+    assert_eq!(lab.list(&format!("{nix}/var/narfs/unsynced")).len(), 4);
+    lab.write(&format!("{nix}/store/{}/bin/tool1", upstream.paths[1].base_name()), "");
+    lab.write(&format!("{nix}/var/narfs/unsynced/{}", upstream.paths[2].hash()), "");
+    reboot();
+    (0..4).for_each(run);
+    assert_eq!(upstream.nars_sent(), 6);
+}

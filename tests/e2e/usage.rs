@@ -122,7 +122,8 @@ fn cache_info_creates_nothing_and_completions_hide_the_packagers_command() {
     assert!(!lab.exists("xdg") && lab.list("empty").is_empty());
     lab.run("narfs generate out").ok();
     let completions = lab.sh("cat out/completions/*").ok();
-    assert!(completions.contains("prefetch") && !completions.contains("generate"));
+    assert!(completions.contains("prefetch") && !completions.contains("packagers"));
+    assert!(!completions.contains("narfs,generate)") && completions.contains("narfs,key)"));
 }
 
 #[test]
@@ -130,7 +131,7 @@ fn each_commands_help_starts_with_what_the_list_of_commands_says_of_it() {
     let lab = Lab::new();
     let words = |text: &str| Vec::from_iter(text.split_whitespace()).join(" ");
     let list = lab.run("narfs --help").ok();
-    let names = list.split("\n\n").find(|part| part.starts_with("Commands:")).unwrap().lines();
+    let names = list.split_once("Options:").unwrap().0.lines();
     let names = names.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
     for name in names.filter(|name| !["", "help"].contains(name)) {
         let help = lab.run(&format!("narfs {name} -h")).ok();

@@ -55,3 +55,15 @@ pub fn plain_line(text: &[u8]) -> String {
     let turns_text_round = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     plain.replace(|c: char| c.is_control() || turns_text_round(c), " ").trim().to_owned()
 }
+
+/// A size for people to read, in binary units.
+pub fn format_size(bytes: u64) -> String {
+    const PREFIXES: [char; 5] = ['K', 'M', 'G', 'T', 'P'];
+    match (bytes.max(1).ilog2() / 10).min(PREFIXES.len() as u32) {
+        0 => format!("{bytes} B"),
+        power => {
+            let prefix = PREFIXES[power as usize - 1];
+            format!("{:.1} {prefix}iB", bytes as f64 / 1024f64.powi(power as i32))
+        }
+    }
+}

@@ -55,7 +55,7 @@ pub enum Untrusted {
     #[error("it is not signed, and the path does not follow from its content address")]
     FalseContentAddress,
     /// It is unsigned, and larger than [`MAX_UNSIGNED_NAR_SIZE`].
-    #[error("it has no trusted signature, and announces {0} bytes where the limit is 32 GiB")]
+    #[error("it has no trusted signature, and announces {} where the limit is 32 GiB", crate::text::format_size(*.0))]
     TooLarge(u64),
 }
 

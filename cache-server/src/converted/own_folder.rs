@@ -202,10 +202,14 @@ impl Source for OwnFolder {
     }
 
     async fn offer(&self, hash: StorePathHash) -> Result<Option<Offer>, StoreError> {
-        let Some(offer) = self.cache.offer(hash).await? else { return Ok(None) };
-        let space = self.space.clone();
-        spawn_blocking(move || space.open_for_use(&format!("{hash}.narinfo")).map(drop));
-        Ok(Some(offer))
+        let Some(narinfo) = self.cache.narinfo(hash).await? else { return Ok(None) };
+        let (space, nar) = (self.space.clone(), narinfo.url.clone());
+        // A narinfo that has outlived its NAR would hide that the sources lack the path.
+        let has_nar = spawn_blocking(move || match space.dir.join(nar).try_exists()? {
+            true => space.open_for_use(&format!("{hash}.narinfo")).map(|_| true),
+            false => Ok(false),
+        });
+        Ok(has_nar.await??.then_some(Offer::NarInfo(narinfo)))
     }
 
     async fn nar(&self, offer: &Offer, meter: Meter) -> Result<NarStream, StoreError> {

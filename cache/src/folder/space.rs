@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Instant, SystemTime};
 
+use narfs_types::text::format_size;
 use narfs_types::{StorePath, StorePathHash};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -171,8 +172,10 @@ impl LocalStore {
         let is_too_large = len > limit && !self.folder().pinned()?.contains(&path.hash());
         if is_too_large {
             tracing::warn!(
-                "{path} takes {len} bytes and is larger than the cache's bound of {limit}: \
-                 it is served, but not kept; raise --cache-size"
+                "{path} takes {} and is larger than the cache folder's size limit of {}: \
+                 it is served, but not kept; raise --cache-size",
+                format_size(len),
+                format_size(limit)
             );
         }
         Ok(is_too_large)
@@ -216,9 +219,10 @@ impl LocalStore {
         bound.recheck_at.send_replace(recheck_at);
         if recheck_at.is_some() && !bound.has_warned.swap(true, Ordering::Relaxed) {
             tracing::warn!(
-                "the paths in use take the cache to {left} bytes, over its bound of {}, \
+                "the paths in use take the cache folder to {}, over its size limit of {}, \
                  until they are out of use; raise --cache-size",
-                bound.limit
+                format_size(left),
+                format_size(bound.limit)
             );
         }
         Ok(())

@@ -55,6 +55,7 @@ struct Health {
     ranges: Cooldown,
     ranges_ignored_in_a_row: u32,
     link: Link,
+    answered_at: Option<Instant>,
     /// Whether its latest offer had a signed index, which beats a listing.
     has_indexes: bool,
     has_warned_of_builds: bool,
@@ -74,6 +75,7 @@ impl TrackedSource {
             ranges: Cooldown::new(WITHOUT_RANGES),
             ranges_ignored_in_a_row: 0,
             link: Link::default(),
+            answered_at: None,
             has_indexes: false,
             has_warned_of_builds: false,
             has_warned_of_ranges: false,
@@ -105,6 +107,11 @@ impl TrackedSource {
         }
         health.outage.succeed();
         health.link.answered_in(time);
+        health.answered_at = Some(now());
+    }
+
+    pub(super) fn has_answered_since(&self, time: Instant) -> bool {
+        self.health.lock().answered_at > Some(time)
     }
 
     pub(super) fn doubt(&self) {

@@ -150,8 +150,18 @@ impl Sources {
     ) -> Option<Arc<Candidate>> {
         let from = Some(self.tracked(near)).filter(|it| !it.is_demoted())?;
         let query = self.ask(&Route::new(near.clone()), hash, by);
-        let answer = tokio::time::timeout(PATIENCE_WITH_COPIES, query.answer.join(&by.urgency));
-        answer.await.inspect_err(|_| from.was_slow()).ok()??.0.ok()?
+        loop {
+            let (start, answer) = (now(), query.answer.join(&by.urgency));
+            match tokio::time::timeout(PATIENCE_WITH_COPIES, answer).await {
+                Ok(answer) => return answer?.0.ok()?,
+                // It is well, and this query is only waiting for its turn.
+                Err(_) if from.has_answered_since(start) => {}
+                Err(_) => {
+                    from.was_slow();
+                    return None;
+                }
+            }
+        }
     }
 
     /// The query that is under way or has a fresh answer, or else a new one.

@@ -188,3 +188,11 @@ impl Environment {
         self.leave_out(name, &format!("it has no store path for {system}"));
     }
 }
+
+/// Reads all that narfs takes from a devbox.json itself, for the fuzz target.
+pub fn check_devbox_json(text: &str) -> Result<()> {
+    let config = devbox_json::Config::parse(text)?;
+    config.hook();
+    config.set_variables(&mut Environment::default(), Path::new("/project"));
+    Ok(())
+}

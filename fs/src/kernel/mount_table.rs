@@ -23,11 +23,12 @@ impl MountEntry {
         Ok(table.split(|&byte| byte == b'\n').rev().find_map(|line| {
             let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
             let kind = *fields.iter().skip_while(|field| **field != b"-").nth(1)?;
-            let (is_narfs, options) = (kind == TYPE.as_bytes(), fields.last()?);
+            let (is_narfs, options) =
+                (kind == TYPE.as_bytes(), [*fields.get(5)?, fields.last()?].join(&b','));
             (unescape(fields.get(4)?) == point).then(|| Self {
                 device: text(fields[2]),
                 is_narfs,
-                options: text(options),
+                options: text(&options),
             })
         }))
     }
@@ -37,9 +38,9 @@ impl MountEntry {
         self.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
     }
 
-    /// Whether a FUSE mount lets other users in.
-    pub fn allows_others(&self) -> bool {
-        self.options.split(',').any(|option| option == "allow_other")
+    /// Whether it or its filesystem has an option, such as `noexec`.
+    pub fn has_option(&self, name: &str) -> bool {
+        self.options.split(',').any(|option| option == name)
     }
 }
 

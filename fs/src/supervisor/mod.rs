@@ -122,7 +122,7 @@ impl Supervisor {
         let mount = Served { connection, extras: extras.iter().map(AsFd::as_fd).collect() };
         let started = match predecessor {
             None => self.worker.start(&mount),
-            Some(predecessor) => match self.worker.succeed(&predecessor, &mount) {
+            Some(predecessor) => match self.succeed(&predecessor, &mount).await {
                 // The mount is still the predecessor's, which goes on once our worker is gone.
                 Err(error) => {
                     self.worker.kill().await;
@@ -142,6 +142,18 @@ impl Supervisor {
             self.finish(mounted).await;
         }
         end
+    }
+
+    /// A signal that has come so far must leave the mount to the predecessor, and not remove it.
+    async fn succeed(&mut self, predecessor: &Predecessor, mount: &Served<'_>) -> io::Result<()> {
+        tokio::select! {
+            biased;
+            _ = self.interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            // The runtime learns of a signal only while it waits.
+            () = tokio::time::sleep(Duration::from_millis(1)) => return self.worker.succeed(predecessor, mount),
+        }
+        Err(io::Error::other("this narfs was told to stop"))
     }
 
     async fn keep_served(

@@ -76,8 +76,9 @@ spec:
           lifecycle:
             preStop: { sleep: { seconds: 30 } }
           # There is no memory limit, because Kubernetes may enforce it by killing the supervisor too.
+          # The requests are small, because on a full node the new pod of an upgrade would preempt a job.
           resources:
-            requests: { cpu: 100m, memory: 512Mi }
+            requests: { cpu: 10m, memory: 32Mi }
           volumeMounts:
             # The volume is the parent folder, so that a dead mount cannot stop the pod from starting.
             - { name: run, mountPath: /run/narfs, mountPropagation: Bidirectional }

@@ -167,7 +167,8 @@ impl<'a> Decoder<'a> {
     pub(crate) fn count_bytes(&mut self, count: u64) -> Result<(), Error> {
         self.bytes_left = self.bytes_left.checked_sub(count).ok_or_else(|| {
             Error::Protocol(format!(
-                "a message is longer than the limit of {MAX_MESSAGE_LEN} bytes"
+                "a message is longer than the limit of {}",
+                narfs_types::text::format_size(MAX_MESSAGE_LEN as u64)
             ))
         })?;
         Ok(())

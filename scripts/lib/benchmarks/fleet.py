@@ -92,7 +92,7 @@ def first_and_later_job(
         before = link.requests()
         # Both are as far from the job as a server in the same data centre.
         near = [SlowLink(testbed, port, 1000, 1) for port in (server.port, published)]
-        carried: dict[SlowLink, list[int]] = {it: [] for it in near}
+        carried: dict[SlowLink, list[float]] = {it: [] for it in near}
 
         def later(to: SlowLink) -> float:
             start, seconds = to.carried(), cold_job(testbed, name, to.url)
@@ -103,7 +103,7 @@ def first_and_later_job(
         ours, theirs = medians(3 * testbed.rounds, *(partial(later, it) for it in near))
         what = f"{name}{kind}: a later job"
         yield time_ratio(f"{what} ÷ published", ours, theirs, at_most(1.1))
-        ours, theirs = map(statistics.median, carried.values())
+        ours, theirs = (statistics.median(it) for it in carried.values())
         yield size_ratio(f"{what} ÷ published", ours, theirs, at_most(1.1))
         yield Row(f"{what}, to upstream", link.requests() - before, "requests", at_most(0))
 

@@ -10,7 +10,7 @@ from harness.testbed import Failure, expect
 from .image import Contents
 from .machine import Boot, Machine
 
-ACTIVITIES = ("read", "evicted", "acknowledged")
+ACTIVITIES = ("read", "evicted", "acknowledged", "unpacked")
 
 
 class Ledger:
@@ -81,5 +81,6 @@ def check(machine: Machine, contents: Contents, cuts: int) -> None:
                 print(f"  cut {number + 1} after {counts}", flush=True)
     print(f"  ok    no wrong byte and no repair by hand after {cuts} cuts")
     print(f"  ok    all {totals['acknowledged']} acknowledged uploads are whole")
+    print(f"  ok    the boots found {totals['unpacked-paths']} unpacked paths, and read them right")
     print(f"  note  the cuts left {totals['unfinished']} unfinished files in the cache folder")
     print(f"  note  the cuts left {totals['damaged']} damaged entries")

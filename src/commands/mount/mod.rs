@@ -27,22 +27,24 @@ pub struct Args {
     #[arg(long)]
     daemon: bool,
     /// Where --daemon logs to [default: ~/.local/state/narfs/narfs.log]
-    #[arg(long, value_name = "FILE", requires = "daemon")]
+    #[arg(long, value_name = "FILE", requires = "daemon", hide_short_help = true)]
     log_file: Option<PathBuf>,
     /// Let other users read the mount
     #[arg(long)]
     allow_other: bool,
-    /// If a narfs serves the folder already, replace it while its programs keep running
+    /// Replace the narfs that serves the folder, while its programs keep running
     #[arg(long)]
     take_over: bool,
-    /// Give the store to Kubernetes pods, as the CSI driver `narfs` on this socket
+    /// Give the store to Kubernetes pods, as a CSI driver on this socket
     #[arg(long, value_name = "SOCKET")]
     csi: Option<PathBuf>,
-    /// Offer the store to container engines as the device narfs/store=NAME [default: default]
+    /// Offer the store to container engines as the device narfs/store=NAME
+    ///
+    /// With no NAME, the device is narfs/store=default.
     #[arg(long, value_name = "NAME", num_args = 0..=1, require_equals = true, default_missing_value = "default", value_parser = cdi::parse_name)]
     cdi: Option<String>,
     /// Let image builds use the device too, with `RUN --device`; any build on this host can then read the store
-    #[arg(long, requires = "cdi")]
+    #[arg(long, requires = "cdi", hide_short_help = true)]
     cdi_for_builds: bool,
     /// The source in the mount table, by which `mount -a` knows that an fstab line is mounted
     #[arg(long, value_name = "NAME", default_value = "narfs", hide = true)]
@@ -81,6 +83,16 @@ impl Args {
     fn allows_others(&self) -> bool {
         let is_for_containers = self.cdi.is_some() || self.csi.is_some();
         self.allow_other || (is_for_containers && rustix::process::geteuid().is_root())
+    }
+
+    /// The mount options that these flags ask for.
+    fn options(&self) -> Vec<&str> {
+        let all = [
+            ("allow_other", self.allows_others()),
+            ("noexec", self.noexec),
+            ("nosymfollow", self.nosymfollow),
+        ];
+        all.into_iter().filter_map(|(name, is_set)| is_set.then_some(name)).collect()
     }
 
     /// The listeners, in the order of the [`Services`].
@@ -156,8 +168,7 @@ fn supervise(args: &Args, mut services: Services, on_ready: &dyn Fn()) -> Result
             Start::TakeOver(point) => {
                 let (mounted, cache_dir) =
                     (Some(Mounted::at(&point)?), settings.cache_options().dir);
-                let (predecessor, left) =
-                    take_over::meet(&point, &cache_dir, args.allows_others())?;
+                let (predecessor, left) = take_over::meet(&point, &cache_dir, &args.options())?;
                 let descriptors = args.listen(left.listeners, &mut files.borrow_mut())?;
                 let (connection, predecessor) = (left.connection, Some(predecessor));
                 Ok(Mount { mounted, connection, descriptors, predecessor })

@@ -8,8 +8,8 @@ use narfs_fs::internal::{Inheritance, MountEntry, Predecessor};
 use narfs_fs::{MountError, MountPoint};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::service;
 use crate::service::meeting::Places;
-use crate::service::{self, MountStatus};
 
 const STANDBY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -39,15 +39,19 @@ pub fn failure(point: &Path) -> String {
     format!("cannot take over the mount on {}", point.display())
 }
 
+/// `options` are those that the mount must have.
 pub fn meet(
     point: &Path,
     cache_dir: &Path,
-    allow_other: bool,
+    options: &[&str],
 ) -> Result<(Predecessor, Inheritance)> {
-    ensure!(
-        !allow_other || MountEntry::at(point)?.is_some_and(|it| it.allows_others()),
-        "it was made without --allow-other, which only a new mount can change"
-    );
+    for option in options {
+        ensure!(
+            MountEntry::at(point)?.is_some_and(|it| it.has_option(option)),
+            "it was made without --{}, which only a new mount can change",
+            option.replace('_', "-")
+        );
+    }
     Ok(Predecessor::greet(Places::new(point, cache_dir).call(point)?)?)
 }
 
@@ -56,10 +60,8 @@ pub fn meet(
 /// Kubernetes restarts a container that has handed its mount over, and it must not take that back.
 pub fn await_turn(point: &Path) -> Result<bool> {
     let Some(own) = service::generation()? else { return Ok(true) };
-    let is_superseded = || {
-        let status = MountStatus::read_in_time(point).with_context(|| failure(point))?;
-        anyhow::Ok(status.is_ok_and(|it| it.generation > Some(own)))
-    };
+    let is_superseded =
+        || anyhow::Ok(generation_at(point).with_context(|| failure(point))? > Some(own));
     if !is_superseded()? {
         return Ok(true);
     }
@@ -76,4 +78,16 @@ pub fn await_turn(point: &Path) -> Result<bool> {
         }
         Ok(true)
     })
+}
+
+/// Only this one field is read, since a later narfs may have changed the others.
+fn generation_at(point: &Path) -> Result<Option<u64>> {
+    if narfs_fs::find_mount(point).is_err() {
+        return Ok(None);
+    }
+    let point = point.to_owned();
+    match service::in_time(move || narfs_fs::read_status(&point))? {
+        Err(MountError::NotMounted(_) | MountError::Dead(_)) => Ok(None),
+        status => Ok(serde_json::from_slice::<serde_json::Value>(&status?)?["generation"].as_u64()),
+    }
 }

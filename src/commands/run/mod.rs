@@ -52,16 +52,16 @@ pub struct Flags {
     #[arg(long)]
     pure: bool,
     /// Make the store writable for Nix, and keep what is built in this folder
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", hide_short_help = true)]
     overlay: Option<PathBuf>,
     /// Use this running mount; its sources and settings apply, even with --offline
-    #[arg(long, value_name = "MOUNTPOINT", conflicts_with_all = ["overlay", "record", "profile", "bundle", "log_file", "stores", "trusted_public_keys", "no_check_sigs", "listings"])]
+    #[arg(long, value_name = "MOUNTPOINT", conflicts_with_all = ["overlay", "record", "profile", "bundle", "log_file", "stores", "trusted_public_keys", "no_check_sigs", "listings"], hide_short_help = true)]
     mount: Option<PathBuf>,
     /// Say at the end what was fetched, and for which program and file
     #[arg(long)]
     summary: bool,
     /// Append narfs's log to this file, and keep it out of the command's stderr
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
     log_file: Option<PathBuf>,
     #[command(flatten)]
     profiles: ProfileFlags,

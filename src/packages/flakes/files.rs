@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 use narfs_types::{HashAlgo, Hasher};
 
-use crate::packages::memo::digest;
+use crate::digest::digest;
 
 /// These change as one works, and no flake means to read them.
 const IGNORED: [&str; 3] = [".direnv", ".git", "narfs.lock"];

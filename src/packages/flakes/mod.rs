@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use files::folder_of;
 pub use nix::{COMMAND, NixRun};
 
-use super::memo::digest;
+use crate::digest::digest;
 use crate::open;
 use files::Files;
 

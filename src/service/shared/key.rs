@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use narfs_config::Settings;
-use narfs_types::{Hash, HashAlgo};
 use rustix::process::{Resource, getrlimit};
+
+use crate::digest::digest;
 
 /// Each of these starts the names of variables that change how sources are reached. It counts only
 /// if the settings mention the word beside it, since some differ from one terminal to the next.
@@ -109,9 +110,4 @@ fn variables(is_wanted: impl Fn(&str) -> bool) -> BTreeMap<String, OsString> {
 
 fn version_of(file: &Path) -> std::io::Result<(u64, u64, u64, i64, i64)> {
     file.metadata().map(|it| (it.dev(), it.ino(), it.len(), it.mtime(), it.mtime_nsec()))
-}
-
-/// The program is part of every key, so the form of `Debug` need not last.
-fn digest(parts: impl std::fmt::Debug) -> String {
-    Hash::of(HashAlgo::Sha256, format!("{parts:?}").as_bytes()).to_nixbase32()[..32].into()
 }

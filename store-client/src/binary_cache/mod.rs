@@ -186,7 +186,8 @@ impl BinaryCache {
                     bytes.extend_from_slice(&chunk);
                     if bytes.len() > limit {
                         return Err(StoreError::damage(format_args!(
-                            "it is longer than the limit of {limit} bytes"
+                            "it is longer than the limit of {}",
+                            narfs_types::text::format_size(limit as u64)
                         )));
                     }
                 }

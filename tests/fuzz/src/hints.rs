@@ -75,6 +75,11 @@ pub fn environment(data: &[u8]) {
     }
 }
 
+/// A devbox.json, which may have comments.
+pub fn devbox_json(data: &[u8]) {
+    let _ = narfs_environments::internal::check_devbox_json(&String::from_utf8_lossy(data));
+}
+
 /// A program's file is read only in small pieces.
 pub fn program(data: &[u8]) {
     Needs::of(|offset, len| {

@@ -4,8 +4,10 @@
 
 mod hints;
 pub mod seeds;
+mod servers;
 
-pub use hints::{bundle, environment, listing, package_index, program, version_index};
+pub use hints::{bundle, devbox_json, environment, listing, package_index, program, version_index};
+pub use servers::{csi_headers, server_url};
 
 use std::sync::LazyLock;
 

@@ -34,7 +34,20 @@ pub fn targets() -> Option<Vec<Target>> {
     environments.push(fixture("lock-1/narfs.lock"));
     let programs =
         vec![std::fs::read("/bin/sh").expect("every Linux has it"), b"#! /bin/sh -e\n".into()];
+    let (hash, sum) = ("0".repeat(32), "1".repeat(52));
+    let server_urls = [format!("/{hash}.narinfo"), format!("/nar/{hash}-{sum}/{sum}.nar.zst")];
+    // After the preface comes one frame, with the headers `:method: POST` and `:authority: %2F`.
+    let headers = [&[0; 24][..], &[0, 0, 6, 1, 4, 0, 0, 0, 1, 0x83, 0x41, 3], b"%2F"].concat();
+    let devbox = r#"{"packages": {"a": {"version": "1", "platforms": ["x"]}}, // A comment.
+        "env": {"A": "$PWD:${B}"}, "shell": {"init_hook": ["a", "b"]}}"#;
     Some(vec![
+        ("server_url", crate::server_url, server_urls.map(Into::into).into()),
+        ("csi_headers", crate::csi_headers, vec![headers]),
+        (
+            "devbox_json",
+            crate::devbox_json,
+            vec![devbox.into(), br#"{"packages": ["a@1"]}"#.into()],
+        ),
         ("listing", crate::listing, nars.iter().filter_map(|it| listing(it)).collect()),
         ("bundle", crate::bundle, vec![unpacked_bundle(&bundle), bundle]),
         ("package_index", crate::package_index, vec![database, lines]),

@@ -8,9 +8,11 @@
 //! nix/var/narfs/references/HASH  what a path that a run has unpacked refers to
 //! nix/var/narfs/complete        the paths that `narfs unpack` has written with all they refer to
 //! nix/var/narfs/unsigned        is there once a path may have come with no signature
+//! nix/var/narfs/unsynced/       what is needed to check the paths after a power cut
 //! ```
 
 mod files;
+mod unsynced;
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
@@ -25,6 +27,8 @@ use narfs_cache::internal::blocking;
 use narfs_cache::{Cache, Entry, FetchError};
 use narfs_types::{PathInfo, StorePath};
 use rustix::fs::{AtFlags, Mode};
+
+use unsynced::Unsynced;
 
 const OWN_DIR: &str = "var/narfs";
 const NIX_DATABASE: &str = "var/nix/db";
@@ -97,7 +101,8 @@ impl PlainStore {
         }))
     }
 
-    /// Sets the store in a `nix` folder up if it is new, and clears away what a killed process has left.
+    /// Sets the store in a `nix` folder up if it is new, and clears away what a killed process or a
+    /// power cut has left.
     pub fn open(nix: &Path, requires_signatures: bool) -> io::Result<Self> {
         Self::check(nix, requires_signatures)?;
         fs::create_dir_all(nix)?;
@@ -117,7 +122,18 @@ impl PlainStore {
             // If that fails, the next writer of the path reports it.
             let _ = store.try_claim(&lock.file_name().to_string_lossy());
         }
-        Ok(store)
+        Unsynced(&store).recover().map(|()| store)
+    }
+
+    /// Waits until all paths are on the disk. Blocks.
+    pub fn sync(&self) -> io::Result<()> {
+        Unsynced(self).settle()
+    }
+
+    /// Takes a path's name away first, so that it is never seen in part.
+    fn remove(&self, path: &StorePath) -> io::Result<()> {
+        let claim = self.try_claim(path.hash().as_str())?.ok_or(ErrorKind::WouldBlock)?;
+        Ok(rustix::fs::renameat(&self.store, path.base_name(), &self.store, &claim.name)?)
     }
 
     /// Leaves the folders that it writes removable by their owner.
@@ -164,11 +180,13 @@ impl PlainStore {
         let Some(entry) = fetch.await? else { return Ok(false) };
         let (cache, runtime, folder_mode) =
             (cache.clone(), tokio::runtime::Handle::current(), self.folder_mode);
+        let own = self.clone();
         let write = move || {
             let repair = |range| {
                 runtime.block_on(cache.read(&entry, range)).map(Vec::from).map_err(io::Error::other)
             };
             files::write_tree(&claim.store, &claim.name, &entry, folder_mode, &repair)?;
+            let _noted = Unsynced(&own).note(entry.info())?;
             Ok(rustix::fs::renameat(
                 &claim.store,
                 &claim.name,
