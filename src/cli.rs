@@ -83,7 +83,7 @@ pub enum Command {
     /// Write man pages and shell completions, for packagers
     #[command(hide = true)]
     Generate(generate::Args),
-    /// Run a command for one of the scripts that `narfs env` puts on PATH
+    /// Run a command for one of the shims that `narfs env` puts on PATH
     #[command(hide = true)]
     StandIn(stand_in::Args),
     /// Run Nix for a flake

@@ -1,11 +1,20 @@
 use std::fmt::Debug;
 
+use narfs_config::Settings;
 use narfs_types::{Hash, HashAlgo};
 
 /// A file name for a value. Unlike JSON, `Debug` can spell every value, such as a path that is not
 /// UTF-8. Its form may change with a new narfs, so use the name only for what can be made again.
 pub fn digest(value: impl Debug) -> String {
     Hash::of(HashAlgo::Sha256, format!("{value:?}").as_bytes()).to_nixbase32()[..32].into()
+}
+
+/// The same text for all settings that accept the same signatures.
+pub fn trust_of(settings: &Settings) -> String {
+    let policy = settings.cache_options().policy;
+    let mut keys = Vec::from_iter(policy.keys.iter().map(ToString::to_string));
+    keys.sort();
+    format!("{} {}", policy.require_sigs, keys.join(" "))
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use clap::Command;
 const GROUPS: [(&str, &[&str]); 6] = [
     ("Use packages", &["shell", "run", "x", "env", "search", "lock"]),
     ("Mount a store", &["mount", "unmount", "status"]),
-    ("Fetch ahead", &["prefetch", "bundle", "unpack", "cache"]),
+    ("Fetch before a job", &["prefetch", "bundle", "unpack", "cache"]),
     ("Serve a team", &["serve", "publish", "key"]),
     ("Move store paths", &["add", "import", "export", "nar"]),
     ("Get help", &["doctor", "config", "help"]),

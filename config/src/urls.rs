@@ -23,13 +23,14 @@ pub fn parse_store_url(text: &str) -> Result<Url, ConfigError> {
         ConfigError::new(format_args!("invalid store URL {:?}: {reason}", redact(text)))
     };
     let (base, query) = text.split_at(text.find('?').unwrap_or(text.len()));
+    let root = local_root(base);
     let spelled_out = match base.split_once("://") {
         None if base == "auto" && !default_socket().exists() && Path::new(DATABASE).exists() => {
             local_store("", query).map_err(|reason| invalid(&reason))?
         }
         None if matches!(base, "daemon" | "auto") => format!("unix://{query}"),
-        _ if let Some(root) = local_root(base) => {
-            local_store(root, query).map_err(|reason| invalid(&reason))?
+        _ if root.is_some() => {
+            local_store(root.unwrap_or_default(), query).map_err(|reason| invalid(&reason))?
         }
         None => {
             return Err(invalid(

@@ -86,6 +86,9 @@ pub struct Completion {
     search_paths: BTreeMap<String, Vec<PathBuf>>,
     commands: Vec<(StorePath, Vec<String>)>,
     absent: Vec<StorePath>,
+    /// Whether a tree could not be had without a download, perhaps only because its listing failed.
+    #[serde(default)]
+    lacks_a_tree: bool,
     /// The links of the merged tree, by their places in it.
     #[serde(skip)]
     pub links: BTreeMap<String, String>,
@@ -181,7 +184,7 @@ impl Completion {
 
     /// Whether it would come out the same at any later time.
     pub fn is_final(&self) -> bool {
-        self.absent.is_empty() && self.failure.is_none()
+        self.absent.is_empty() && !self.lacks_a_tree && self.failure.is_none()
     }
 }
 
@@ -216,7 +219,9 @@ impl Work<'_> {
         let present = Vec::from_iter(paths.iter().filter(is_present).cloned());
         let outcomes = self.contents.get_trees(&present, may_download).into_iter().zip(present);
         let is_known = |(outcome, path): (Result<bool, String>, _)| {
-            outcome.map_err(|cause| self.done.failure = Some(cause)).ok()?.then_some(path)
+            let is_known = outcome.map_err(|cause| self.done.failure = Some(cause)).ok()?;
+            self.done.lacks_a_tree |= !is_known;
+            is_known.then_some(path)
         };
         outcomes.filter_map(is_known).collect()
     }

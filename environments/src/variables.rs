@@ -38,7 +38,7 @@ const OF_DATA_DIRS: [&str; 2] = ["XDG_DATA_DIRS", "MANPATH"];
 /// A variable is too long for any program to start with it.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "with these {packages} packages, {name} would take {len} bytes, and Linux allows 131072 for one variable; use fewer packages"
+    "with these {packages} packages, {name} would take {len} bytes, and Linux allows 131072 bytes for one variable; use fewer packages"
 )]
 pub struct TooLong {
     name: String,

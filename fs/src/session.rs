@@ -101,7 +101,10 @@ impl Session {
             search_paths,
             ..
         } = options;
-        let new_job = || Job::new(&cache, JobOptions { has_mount: true, ..JobOptions::default() });
+        let new_job = || {
+            let overlaid_by = overlaid_by.clone();
+            Job::new(&cache, JobOptions { has_mount: true, overlaid_by, ..JobOptions::default() })
+        };
         let job = options.job.unwrap_or_else(new_job);
         if let Some(recorder) = options.recorder {
             job.record_to(recorder);

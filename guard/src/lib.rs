@@ -15,12 +15,14 @@ mod packages;
 mod script;
 mod search_path;
 mod stand_ins;
+mod whole_file;
 
 pub use guards::RunStandIns;
 pub use packages::{Effort, Found, Packages};
 pub use script::{ANSWERS_DIR, GUARD_SCRIPT, quoted};
 pub use search_path::{Part, SearchPath, SearchPathId, SearchPaths};
 pub use stand_ins::{STAND_INS_DIR, StandIns};
+pub use whole_file::write_whole;
 
 /// The name of the folder of guards in the root of a mount. The root does not list it.
 pub const GUARD_DIR: &str = ".narfs-guard";

@@ -1,7 +1,7 @@
 //! The folders that a job has on PATH, under a name that follows from them.
 
 use std::fmt;
-use std::io::{self, Write};
+use std::io;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -163,11 +163,8 @@ impl SearchPaths {
             files.sort_by_cached_key(|file| file.metadata().and_then(|it| it.modified()).ok());
             files[..PARTS_ON_DISK / 2].iter().for_each(|it| drop(std::fs::remove_file(it.path())));
         }
-        let mut file = tempfile::NamedTempFile::new_in(dir)?;
-        file.write_all(&part.text())?;
         // Other users of the folder may have the same packages.
-        file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
-        Ok(file.persist(self.file(id)).map(drop)?)
+        crate::write_whole(&self.file(id), &part.text(), 0o644)
     }
 }
 

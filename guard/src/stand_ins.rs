@@ -9,15 +9,15 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::Access;
 
-use crate::SearchPathId;
 use crate::script::plain_script;
+use crate::{SearchPathId, write_whole};
 
 /// The name of the folder that has all folders of stand-ins.
 pub const STAND_INS_DIR: &str = "stand-ins";
@@ -141,14 +141,6 @@ impl StandIns {
         let commands = entries.into_iter().filter(|entry| entry.metadata().is_ok_and(may_run));
         Ok(commands.filter_map(|entry| entry.file_name().into_string().ok()).collect())
     }
-}
-
-fn write_whole(file: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
-    let mut new = tempfile::Builder::new()
-        .permissions(Permissions::from_mode(mode))
-        .tempfile_in(file.with_file_name(""))?;
-    new.write_all(bytes)?;
-    Ok(new.persist(file).map(drop)?)
 }
 
 /// Those of other users cannot be removed, and stay.

@@ -19,6 +19,12 @@ impl Predictor for Closure {
     fn on(&mut self, news: &News, link: Link) -> Vec<Step> {
         let info = match news {
             News::Event(Event::Search(paths)) => {
+                // A mount that stays goes on to other jobs.
+                if self.0.len() == MAX_PATHS
+                    && paths.iter().take(MAX_PATHS).any(|it| !self.0.contains_key(&it.hash()))
+                {
+                    self.0.clear();
+                }
                 let room = MAX_PATHS - self.0.len();
                 self.0.extend(paths.iter().take(room).map(|path| (path.hash(), true)));
                 return Vec::new();
@@ -53,6 +59,18 @@ mod tests {
 
     use super::*;
     use crate::predictor::examples::{guessed, info};
+
+    #[test]
+    fn a_new_search_path_is_followed_after_the_old_ones_have_filled_it() {
+        let mut closure = Closure::default();
+        let path = |number: usize| -> narfs_types::StorePath {
+            format!("/nix/store/{number:032}-tool").parse().unwrap()
+        };
+        for paths in [0..MAX_PATHS, 1000..1001] {
+            closure.on(&News::Event(Event::Search(paths.map(path).collect())), Link::default());
+        }
+        assert_eq!(Vec::from_iter(closure.0.into_keys()), [path(1000).hash()]);
+    }
 
     #[test]
     fn only_a_far_closure_of_the_packages_is_followed_and_each_path_once() {

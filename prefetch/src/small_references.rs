@@ -21,8 +21,8 @@ fn awaited_program(news: &News, link: Link) -> Option<&PathInfo> {
         _ => return None,
     };
     let is_on_its_way = matches!(view.evidence(), Evidence::Listing | Evidence::SignedIndex);
-    let is_package = view.info().references.len() <= MAX_REFERENCES;
-    (is_on_its_way && is_package && link.is_known_far()).then(|| view.info())
+    let has_few_references = view.info().references.len() <= MAX_REFERENCES;
+    (is_on_its_way && has_few_references && link.is_known_far()).then(|| view.info())
 }
 
 pub struct SmallReferences(LruCache<StorePathHash, ()>);

@@ -68,7 +68,7 @@ pub async fn lacking(
 ) -> Result<Vec<PathInfo>, PublishError> {
     target.writer().into_iter().for_each(|writer| writer.expect_writes());
     let ask = |info: PathInfo| async move {
-        match target.narinfo(info.path.hash()).await {
+        match target.intact_narinfo(info.path.hash()).await {
             Ok(found) => Ok(found.is_none().then_some(info)),
             Err(error) => Err(PublishError::Write(info.path, error)),
         }

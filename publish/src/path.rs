@@ -27,7 +27,7 @@ impl Publisher<'_> {
         let failed = |error| PublishError::Write(info.path.clone(), error);
         let mut info = info.clone();
         info.sign(self.key);
-        if let Some(earlier) = self.target.narinfo(info.path.hash()).await.map_err(failed)? {
+        if let Some(earlier) = self.target.intact_narinfo(info.path.hash()).await.map_err(failed)? {
             // Readers that have part of the other build still need the rest of it.
             if earlier.info.fingerprint() != info.fingerprint() {
                 tracing::warn!(

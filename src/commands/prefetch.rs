@@ -91,7 +91,7 @@ pub async fn fetch_all(
     let missing = paths.iter().filter(|path| !cache.contains(path)).count();
     ensure!(
         missing == 0,
-        "{missing} of {} paths do not fit in the cache; raise --cache-size",
+        "{missing} of {} paths do not fit in the cache folder; raise --cache-size",
         paths.len()
     );
     let status = cache.status();

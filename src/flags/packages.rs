@@ -25,7 +25,7 @@ pub struct PackageFlags {
     /// …-env store path, or what `nix print-dev-env --json` or `nix build --json` printed.
     #[arg(long, value_name = "FILE")]
     pub env: Vec<PathBuf>,
-    /// Leave this package out, and make its commands fail (repeatable)
+    /// Leave this package out, and make its known commands fail (repeatable)
     #[arg(long, value_name = "NAME", hide_short_help = true)]
     pub without: Vec<String>,
     /// A narfs.lock that nobody has named. It is read as nothing else, and so has no hook.

@@ -144,8 +144,15 @@ impl Contents for StoreContents<'_> {
     fn get_trees(&self, paths: &[StorePath], may_download: bool) -> Vec<Result<bool, String>> {
         self.for_each(
             paths,
-            // Reading a folder of a mount may download its whole path.
-            |_| Ok(may_download || self.mount.is_none()),
+            |root| match root {
+                // Looking into a mount may download a whole path.
+                _ if self.mount.is_some() && !may_download => Ok(false),
+                // If that fails, later lookups must not count as absent.
+                _ => match root.symlink_metadata() {
+                    Ok(_) => Ok(true),
+                    Err(error) => Err(format!("{}: {error}", root.display())),
+                },
+            },
             async |packages, path| {
                 let view = match packages
                     .tree(path, if may_download { Effort::Any } else { Effort::Listing })

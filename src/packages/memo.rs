@@ -9,11 +9,11 @@ use narfs_config::Settings;
 use narfs_environments::internal::{Completion, Pending};
 
 use super::contents::StoreContents;
-use crate::digest::digest;
+use crate::digest::{digest, trust_of};
 use crate::open;
 
 pub const MERGED_DIR: &str = "merged";
-/// A path that no source has may be added to one.
+/// A path or a listing that no source has given may be there later.
 const ABSENCE_LASTS: Duration = Duration::from_secs(60 * 60);
 
 /// The place for the folder that a value describes, in one part of the cache folder.
@@ -58,20 +58,14 @@ pub fn completion(
     settings: &Settings,
 ) -> Result<Completion> {
     // The sources are no part of the name, so that what was learned online holds offline.
-    let options = settings.cache_options();
-    let trust = (
-        Vec::from_iter(options.policy.keys.iter().map(ToString::to_string)),
-        options.policy.require_sigs,
-    );
-    let name = format!(
-        "completion-{}",
-        digest(&(pending, trust, options.listings.map(|it| it.name()), contents.mount()))
-    );
+    let listings = settings.cache_options().listings.map(|it| it.name());
+    let name =
+        format!("completion-{}", digest((pending, trust_of(settings), listings, contents.mount())));
     let cache = open::without_sources(settings)?;
     let kept = cache
         .read_package_table(&name)
         .filter(|_| pending.merged_dir().is_none_or(|dir| dir.exists()));
-    let sources = digest(&settings.of_a_mount());
+    let sources = digest(settings.of_a_mount());
     let kept = kept.and_then(|(bytes, time)| {
         let (of_sources, kept): (String, Completion) = serde_json::from_slice(&bytes).ok()?;
         Some((kept, of_sources == sources && time.elapsed().is_ok_and(|age| age < ABSENCE_LASTS)))

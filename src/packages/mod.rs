@@ -115,7 +115,7 @@ impl<'a> Reader<'a> {
         }
         if self.settings.is_offline() {
             for path in completion.give_up_on_optional(pending) {
-                tracing::warn!("leaving out {}, since it is not in the cache", path.name());
+                tracing::warn!("leaving out {}, since it is not in the cache folder", path.name());
             }
         }
         environment.apply(completion);
@@ -133,6 +133,6 @@ impl Lookups for Reader<'_> {
     }
 
     fn merged_dir(&self, paths: &[StorePath], is_whole: bool) -> PathBuf {
-        memo::side_folder(self.settings, memo::MERGED_DIR, &(paths, is_whole))
+        memo::side_folder(self.settings, memo::MERGED_DIR, (paths, is_whole))
     }
 }

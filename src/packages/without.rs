@@ -64,7 +64,9 @@ impl<'a> Without<'a> {
         memo::make_folder(&dir, settings, |new| {
             self.commands.iter().map(|name| new.join(name)).try_for_each(|file| {
                 std::fs::write(&file, SCRIPT)?;
-                std::fs::set_permissions(file, PermissionsExt::from_mode(0o755))
+                std::fs::set_permissions(&file, PermissionsExt::from_mode(0o755))?;
+                // If a power cut emptied it, it would succeed.
+                std::fs::File::open(file)?.sync_all()
             })
         })?;
         environment.add_program_dir(dir);

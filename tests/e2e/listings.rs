@@ -269,3 +269,25 @@ fn a_search_of_path_fetches_each_listing_once() {
     lab.run(&format!("narfs run {listed} -- env PATH={dirs} /bin/sh -c tool11")).ok();
     assert_eq!(listed.listings_asked_for(), 12);
 }
+
+#[test]
+fn listings_that_have_arrived_leave_room_for_the_narinfos_to_be_asked_again() {
+    let lab = Lab::new();
+    let listed = need!(Listed::tools(&lab, 70));
+    let asked = std::sync::Mutex::new(Vec::new());
+    listed.server.intercept(move |request, response| {
+        let mut asked = asked.lock().unwrap();
+        asked.push(request.target.clone());
+        if request.is_for_narinfo() && asked.iter().filter(|it| **it == request.target).count() < 3
+        {
+            *response = Response::new(503, "");
+        }
+    });
+    let mount = lab.mount(&listed.to_string());
+    let readers = listed.paths.iter().map(|path| mount.cat(format!("{path}/absent")));
+    // Each has its answer in time, be it ENOENT or EIO.
+    for mut reader in Vec::from_iter(readers) {
+        reader.wait().fails(1, &["absent"]);
+    }
+    assert_probes(&mount, &listed.paths[0]);
+}

@@ -82,3 +82,33 @@ fn a_stored_listing_of_format_1_answers_offline() {
     assert_eq!(mount.touch(format!("{}/bin/absent", path.trim())), Err(Errno::NOENT));
     assert_eq!(mount.touch(format!("{}/bin/jq", path.trim())), Err(Errno::IO));
 }
+
+#[test]
+fn unpacked_stores_of_format_1_run_their_programs_offline() {
+    let lab = need!(Lab::as_root());
+    let flags = format_1(&lab);
+    lab.run(&format!("cp -r {}/. .", fixture("unpacked-1"))).ok();
+    lab.sh("sed -i 1s/.*/earlier/ lazily/nix/var/narfs/unsynced/boot").ok();
+    for root in ["ahead", "lazily"] {
+        let host = need!(with_nix_at(&lab, &format!("{root}/nix")));
+        let run =
+            format!("narfs run {flags} --backend unpack --offline --path {GREETING} -- hello");
+        let outcome = lab.sh(&format!("{host} {run}"));
+        assert_eq!((outcome.ok().as_str(), outcome.stderr.as_str()), ("hello\n", ""), "{root}");
+    }
+    // The notes were of another boot, so the path has passed its check.
+    assert!(!lab.exists("lazily/nix/var/narfs/unsynced"));
+}
+
+#[test]
+fn converted_paths_of_format_1_are_served_with_no_source() {
+    let lab = Lab::new();
+    format_1(&lab);
+    let key = format!("--trusted-public-key {}", lab.read("key.pub"));
+    let mut server = CacheServer::start(&lab, &format!("--store memory:// {key}"));
+    server.restart(|server| {
+        lab.run(&format!("cp -r {}/. {}", fixture("converted-1"), server.dir)).ok();
+    });
+    let mount = lab.mount(&format!("--store {server} {key}"));
+    assert_eq!(lab.run(&mount.at(format!("{GREETING}/link"))).ok(), "hello\n");
+}

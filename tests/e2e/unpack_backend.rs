@@ -371,3 +371,35 @@ fn after_a_power_cut_only_the_damaged_paths_are_unpacked_again() {
     (0..4).for_each(run);
     assert_eq!(upstream.nars_sent(), 6);
 }
+
+#[test]
+fn a_run_with_fuse_checks_an_unpacked_store_of_the_machine_too() {
+    let lab = need!(Lab::as_root());
+    let (listed, host) = (need!(Listed::tools(&lab, 2)), need!(with_nix_at(&lab, "volume/nix")));
+    let tool = format!("{}/bin/tool1", listed.paths[1]);
+    let run = |flags: &str| lab.sh(&format!("{host} narfs run {listed} {flags} -- {tool}"));
+    run("--backend unpack").ok();
+    lab.write(&format!("volume{tool}"), "");
+    lab.sh("sed -i 1s/.*/earlier/ volume/nix/var/narfs/unsynced/boot").ok();
+    assert_eq!(run("--backend fuse").ok(), "tool1\n");
+
+    run("--backend unpack --no-check-sigs").ok();
+    run("--backend fuse").fails(1, &["/nix", "--no-check-sigs"]);
+}
+
+#[test]
+fn a_damaged_path_in_a_layer_of_an_image_is_unpacked_again() {
+    let lab = need!(Lab::as_root());
+    let (listed, host) = (need!(Listed::tools(&lab, 2)), need!(with_nix_at(&lab, "volume/nix")));
+    let tool = format!("{}/bin/tool1", listed.paths[1]);
+    let run = format!("narfs run {listed} --backend unpack -- {tool}");
+    lab.sh(&format!("{host} {run}")).ok();
+    lab.write(&format!("volume{tool}"), "");
+    let layered = format!(
+        "sed -i 1s/.*/earlier/ volume/nix/var/narfs/unsynced/boot; mkdir top
+         {host} sh -ec 'mount -t tmpfs tmpfs top; mkdir top/upper top/work
+           mount -t overlay -o lowerdir=/nix,upperdir=top/upper,workdir=top/work,redirect_dir=off overlay /nix
+           {run}'"
+    );
+    assert_eq!(lab.sh(&layered).ok(), "tool1\n");
+}

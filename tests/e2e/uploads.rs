@@ -318,3 +318,35 @@ fn adding_content_again_with_repair_restores_its_nar() {
     let mount = lab.mount(&format!("--store {cache} --cache-dir own"));
     assert_eq!(mount.read(&path), Ok("source".into()));
 }
+
+#[test]
+fn a_damaged_narinfo_is_repaired_by_an_upload_and_by_publishing() {
+    let lab = Lab::new();
+    let Upstream { cache, store, key, paths } = need!(Upstream::numbered(&lab, 1));
+    let (info, nar) = described(paths[0].name(), &Tree::file("0"));
+    let (daemon, secret) = (store.daemon(), format!("--secret-key {}", key.secret_file));
+    let upload = || {
+        let server = lab.serve(&format!("--writable --store {cache} {secret}"));
+        let request = AddToStoreNar { info: info.clone(), repair: false, dont_check_sigs: true };
+        WireClient::connect(&server.socket, 38).upload(request, &nar[..]).unwrap();
+    };
+    let publish = format!("narfs publish --to {cache} {secret} --store {daemon} {}", paths[0]);
+    for repair in [&upload as &dyn Fn(), &|| drop(lab.run(&publish).ok())] {
+        lab.write(&cache.narinfo_file(&paths[0]), "damaged");
+        repair();
+        let mount = lab.mount(&format!("--store {cache} {key} --cache-dir {}", lab.fresh("own")));
+        assert_eq!(mount.read(&paths[0]), Ok("0".into()));
+    }
+}
+
+#[test]
+fn an_upload_whose_narinfo_could_not_be_read_back_is_refused() {
+    let lab = Lab::new();
+    let (server, cache, _) = need!(writable(&lab));
+    let (mut info, nar) = described("signed", &Tree::file("0"));
+    let signature = |number| format!("key-{number}:{}==", "A".repeat(86)).parse().unwrap();
+    info.signatures.extend((0..700).map(signature).collect::<Vec<narfs_types::Signature>>());
+    let request = AddToStoreNar { info: info.clone(), repair: false, dont_check_sigs: true };
+    assert!(WireClient::connect(&server.socket, 38).upload(request, &nar[..]).is_err());
+    assert!(!cache.has(&info.path));
+}

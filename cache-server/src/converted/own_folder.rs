@@ -28,6 +28,8 @@ const KEPT_OPEN: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// A file is opened again after this long, which notes its use.
 const REOPEN_AFTER: Duration = Duration::from_secs(10);
 
+/// A file, its length, and when it was opened.
+type OpenFile = (Arc<File>, u64, Instant);
 type SizeObserver = Box<dyn Fn(u64) + Send + Sync>;
 
 /// The converted paths of a server that has no store for them.
@@ -42,7 +44,7 @@ struct Space {
     /// It may be too high, which the next scan corrects. The lock is held while files are dropped.
     total: Mutex<u64>,
     on_size: OnceLock<SizeObserver>,
-    open: Mutex<LruCache<String, (Arc<File>, u64, Instant)>>,
+    open: Mutex<LruCache<String, OpenFile>>,
 }
 
 struct Stored {

@@ -16,7 +16,7 @@
 //! outbox/<any>   a write-through that is not finished
 //! ```
 //!
-//! Only pins wait for `fsync`. Checksums catch what a power cut damaged, when it is read.
+//! Only pins and package indexes wait for `fsync`. Checksums catch what a power cut damaged, when it is read.
 
 mod audit;
 mod claim;

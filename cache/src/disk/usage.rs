@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::mpsc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use narfs_types::StorePathHash;
 use parking_lot::MutexGuard;
@@ -26,7 +26,8 @@ const TOTAL_LEN: usize = 21;
 #[derive(Debug, Clone, Copy)]
 pub struct Stored {
     pub hash: StorePathHash,
-    pub inode: u64,
+    /// It differs for a later file of the same name, even if that gets the same inode number.
+    pub version: u64,
     pub disk_len: u64,
     pub used_at: SystemTime,
 }
@@ -48,7 +49,9 @@ impl Folder {
             let (disk_len, modified) = (metadata.blocks() * 512, metadata.modified().ok()?);
             let stamp = stamps.get(&hash).filter(|&&stamp| stamp > modified || modified > now);
             let used_at = stamp.copied().unwrap_or(modified);
-            Some(Stored { hash, inode: metadata.ino(), disk_len, used_at })
+            let birth = metadata.created().ok().and_then(|it| it.duration_since(UNIX_EPOCH).ok());
+            let version = metadata.ino() ^ birth.unwrap_or_default().as_nanos() as u64;
+            Some(Stored { hash, version, disk_len, used_at })
         });
         Ok(stored.collect())
     }

@@ -64,7 +64,7 @@ impl LocalStore {
     }
 
     pub fn entry_versions(&self) -> io::Result<Vec<(StorePathHash, u64)>> {
-        Ok(self.scan()?.iter().map(|(_, stored)| (stored.hash, stored.inode)).collect())
+        Ok(self.scan()?.iter().map(|(_, stored)| (stored.hash, stored.version)).collect())
     }
 
     /// Judges an entry, but checks no signature that has just been checked.

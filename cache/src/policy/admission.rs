@@ -23,6 +23,8 @@ pub struct Load {
     pub lane: Lane,
     /// The memory that it has been granted, or that it needs in order to start.
     pub bytes: u64,
+    /// Whether its answer has arrived, so that it holds memory but no place.
+    pub has_arrived: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -50,7 +52,9 @@ impl Limits {
 
     /// Whether the load's lane has room for it, memory aside.
     pub fn has_place(&self, running: &[Load], load: &Load) -> bool {
-        let count = |counts: &dyn Fn(&Load) -> bool| running.iter().filter(|it| counts(it)).count();
+        let count = |counts: &dyn Fn(&Load) -> bool| {
+            running.iter().filter(|it| !it.has_arrived && counts(it)).count()
+        };
         let is_lane_open = load.lane == Lane::Foreground
             || count(&|other| other.lane == load.lane) < self.requests / 2;
         if load.lane == Lane::Slow {
@@ -92,7 +96,7 @@ mod tests {
             let (lanes, largest_start, largest_growth) = (rng.usize(1..=3), 10, 100);
             let new = |id| {
                 let (source, lane) = (rng.usize(..limits.sources), LANES[rng.usize(..lanes)]);
-                Load { id, source, lane, bytes: rng.u64(..=largest_start) }
+                Load { id, source, lane, bytes: rng.u64(..=largest_start), has_arrived: false }
             };
             let mut waiting = Vec::from_iter((0..60).map(new));
             let (mut running, mut grown) = (Vec::<Load>::new(), Vec::new());
@@ -129,7 +133,7 @@ mod tests {
         let limits = Limits { requests: 16, bytes: u64::MAX, sources: 2 };
         for lane in LANES {
             let mut running = Vec::new();
-            let load = |source, lane| Load { id: 0, source, lane, bytes: 0 };
+            let load = |source, lane| Load { id: 0, source, lane, bytes: 0, has_arrived: false };
             while limits.may_start(&running, &load(0, lane)) {
                 running.push(load(0, lane));
             }

@@ -84,7 +84,7 @@ impl Queue {
         // The permit exists before the wait, so that a caller who gives up leaves nothing behind.
         let permit = Arc::new(Permit {
             queue: self.clone(),
-            load: Load { id, source, lane, bytes },
+            load: Load { id, source, lane, bytes, has_arrived: false },
             urgency: urgency.clone(),
             uncounted: 0.into(),
             pauses: Default::default(),
@@ -108,7 +108,7 @@ impl State {
         self.waiting.sort_by_cached_key(|it| (!it.is_growth, Reverse(it.urgency.priority())));
         let (running, mut full) = (&mut self.running, Vec::new());
         let may_go = |request: &mut Request| {
-            let Load { id, source, lane, bytes } = request.load;
+            let Load { id, source, lane, bytes, .. } = request.load;
             if request.is_growth {
                 let place = running.iter().position(|load| load.id == id);
                 let place = place.filter(|&it| limits.may_grow(running, &running[it], bytes));
@@ -131,6 +131,15 @@ impl State {
 }
 
 impl Permit {
+    /// Frees the place, and keeps the memory. Whoever is to use the answer may need a place first.
+    pub fn note_arrival(&self) {
+        let mut state = self.queue.state.lock();
+        if let Some(load) = state.running.iter_mut().find(|it| it.id == self.load.id) {
+            load.has_arrived = true;
+            state.grant(&self.queue.limits);
+        }
+    }
+
     /// Moves the download to the slow lane, and says whether there was room.
     pub fn enter_slow_lane(&self) -> bool {
         let (limits, mut state) = (&self.queue.limits, self.queue.state.lock());

@@ -109,6 +109,7 @@ fn ask(supply: &Supply, from: &Arc<TrackedSource>, hash: StorePathHash, by: &Req
         let (files, meter) = (from.source.file_access()?, from.meter.part());
         let _shown = by.stats.begin(Activity::Arrival(meter.clone()));
         let file = UnsignedListing::fetch_within(files, hash, &meter, permit.clone()).await;
+        permit.note_arrival();
         // A listing that cannot be had costs only the download that it would have saved.
         let file = file.inspect_err(|error| tracing::debug!("{}: {error}", from.name()));
         Some((file.ok()??, permit))

@@ -159,6 +159,7 @@ impl<'a> Transfer<'a> {
             if moved > before || was_paused {
                 *moved_at = now();
             } else if has_stalled && now() - *moved_at > grace {
+                // The message is that of the first stall, so that the log does not repeat it.
                 return StoreError::permanent(format_args!("nothing moved for {timeout:?}")).into();
             }
             if was_paused {

@@ -171,7 +171,7 @@ impl Settings {
         }
         if members.is_empty() {
             return Err(ConfigError::new(
-                "no store is configured; pass --store URL, or --offline to use the cache alone",
+                "no store is configured; pass --store URL, or --offline to use the cache folder alone",
             ));
         }
         Ok(Some(Arc::new(Chain::new(members))))

@@ -210,12 +210,10 @@ impl Filesystem for Callbacks {
             Ok(attributes) => reply.attr(&FOR_EVER, &attributes),
             Err(errno) => reply.error(errno),
         };
-        match self.tree.attributes_now(inode.0) {
-            Some(attributes) => answer(Ok(attributes)),
-            None if let Some(node) = GuardNode::of(inode.0) => {
-                answer(self.tree.guard_attributes(node))
-            }
-            None => self.at(request, inode, Question::Attributes, move |tree, open| {
+        match (self.tree.attributes_now(inode.0), GuardNode::of(inode.0)) {
+            (Some(attributes), _) => answer(Ok(attributes)),
+            (None, Some(node)) => answer(self.tree.guard_attributes(node)),
+            (None, None) => self.at(request, inode, Question::Attributes, move |tree, open| {
                 answer(open.and_then(|open| tree.attributes_of(&open, inode.0)))
             }),
         }

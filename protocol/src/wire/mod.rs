@@ -168,7 +168,7 @@ impl<'a> Decoder<'a> {
         self.bytes_left = self.bytes_left.checked_sub(count).ok_or_else(|| {
             Error::Protocol(format!(
                 "a message is longer than the limit of {}",
-                narfs_types::text::format_size(MAX_MESSAGE_LEN as u64)
+                narfs_types::text::format_size(MAX_MESSAGE_LEN)
             ))
         })?;
         Ok(())

@@ -136,8 +136,11 @@ impl Uploader {
         replace: bool,
     ) -> Result<bool, UploadError> {
         let path = info.path.clone();
-        let present =
-            self.target.offer(path.hash()).await.map_err(|error| self.store_error(error))?;
+        let present = match self.target.offer(path.hash()).await {
+            // The upload repairs it.
+            Err(error) if error.is_damage() => None,
+            offer => offer.map_err(|error| self.store_error(error))?,
+        };
         let is_usable = |info: &PathInfo| {
             info.path == path && self.policy().judge(info, self.target.is_trusted()).is_ok()
         };

@@ -10,6 +10,7 @@ use narfs_unpack::PlainStore;
 
 use super::Flags;
 use super::backend::{self, Choice, Nix, Trial};
+use crate::digest::trust_of;
 use crate::exit::Usage;
 use crate::open;
 use crate::service::unpacking::NIX;
@@ -82,16 +83,8 @@ impl Plan {
 
 /// Nothing records who signed an unpacked path, so each set of keys has a store of its own.
 fn bound_store(settings: &Settings) -> Result<PathBuf> {
-    let (cache, policy) =
-        (open::writable(open::without_sources(settings)?)?, settings.cache_options().policy);
-    let mut keys = Vec::from_iter(policy.keys.iter().map(ToString::to_string));
-    keys.sort();
-    let trust = format!(
-        "{} {} {}",
-        rustix::process::geteuid().as_raw(),
-        policy.require_sigs,
-        keys.join(" ")
-    );
+    let cache = open::writable(open::without_sources(settings)?)?;
+    let trust = format!("{} {}", rustix::process::geteuid().as_raw(), trust_of(settings));
     let name =
         narfs_types::Hash::of(narfs_types::HashAlgo::Sha256, trust.as_bytes()).to_nixbase32();
     Ok(cache.side_folder("unpacked")?.join(&name[..16]))

@@ -62,7 +62,7 @@ impl Provider {
             Plan::Unpack(nix) => {
                 return unpacking::open_store(&nix, settings).map(|_| Self::Unpack(nix));
             }
-            Plan::Fuse => {}
+            Plan::Fuse => unpacking::check_host_store(settings)?,
         }
         if let Some(point) = &flags.mount {
             return Ok(Self::Mount(narfs_fs::find_mount(point)?));

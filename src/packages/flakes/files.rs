@@ -72,7 +72,7 @@ impl Files {
         let stamp = |file: &Path| {
             file.symlink_metadata().ok().map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()))
         };
-        digest(&Vec::from_iter(self.files.iter().map(|file| (file.to_string_lossy(), stamp(file)))))
+        digest(Vec::from_iter(self.files.iter().map(|file| (file.to_string_lossy(), stamp(file)))))
     }
 
     pub fn contents(&self) -> Result<Digests> {

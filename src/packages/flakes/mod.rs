@@ -67,7 +67,7 @@ pub fn evaluate(name: &str, settings: &Settings) -> Result<Evaluated> {
     let place = dir.clone().or_else(|| std::env::current_dir().ok().filter(|_| !is_absolute));
     let flake = (name, place.map(PathBuf::into_os_string), current_system());
     let result =
-        |version: &str| settings.flakes_dir().join("results").join(digest(&(&flake, version)));
+        |version: &str| settings.flakes_dir().join("results").join(digest((&flake, version)));
     let outcome = || {
         let Some(dir) = &dir else { return of_remote(name, &result(""), settings) };
         // Reading every file takes too long in a large project, so their times come first.

@@ -116,8 +116,7 @@ pub fn end_idle_mounts() -> Result<(u64, u64)> {
         let asked = messages::send(&supervisor, &ToSupervisor::EndIfIdle, &[]);
         match asked.and_then(|()| messages::receive::<usize>(&supervisor)) {
             Ok((0, process))
-                if let [process] = &process[..]
-                    && is_readable_within(process, END_TIMEOUT)? =>
+                if process.len() == 1 && is_readable_within(&process[0], END_TIMEOUT)? =>
             {
                 ended += 1
             }

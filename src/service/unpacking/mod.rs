@@ -18,7 +18,7 @@ use anyhow::{Context, Result};
 use narfs_config::Settings;
 use narfs_fs::Channel;
 use narfs_sys::signals::Held;
-use narfs_unpack::PlainStore;
+use narfs_unpack::{Occupant, PlainStore};
 
 use super::{Services, StoreLink};
 
@@ -30,6 +30,16 @@ pub fn open_store(nix: &Path, settings: &Settings) -> Result<PlainStore> {
         .with_context(|| format!("cannot unpack into {}", nix.display()))?;
     // `rm -r` must work on a cache folder, and the job sees that store through a read-only mount.
     Ok(if nix == Path::new(NIX) { store } else { store.with_writable_folders() })
+}
+
+/// A run with FUSE shows the machine's store too, which may be one that narfs has unpacked.
+pub fn check_host_store(settings: &Settings) -> Result<()> {
+    let nix = Path::new(NIX);
+    if Occupant::of(nix) != Occupant::Narfs {
+        return Ok(());
+    }
+    PlainStore::check_for_reading(nix, settings.cache_options().policy.require_sigs)
+        .with_context(|| format!("cannot use the store in {NIX}"))
 }
 
 /// Starts the processes for the store in a `nix` folder, which this one sees as /nix/store. It

@@ -141,7 +141,8 @@ impl BinaryCache {
         let len = if compression == Compression::None { Some(size) } else { narinfo.file_size };
         let limit = decoding::most_compressed(size);
         let is_end_sure = body.has_length || len.is_some();
-        let expected = resume::Expected { len, limit, meter, memory: memory.clone() };
+        let expected =
+            resume::Expected { len, limit, meter, memory: memory.clone(), is_unsigned: false };
         let file = resume::resuming(self.files.clone(), &narinfo.url, body, expected);
         let nar = decoding::decoded(file, vec![compression], size, memory);
         Ok(if is_end_sure { nar } else { resume::as_cut(nar) })

@@ -63,7 +63,7 @@ impl RemoteFile {
             }
             Some((_, Fetched::Forbidden)) => Err(StoreError::permanent("403 Forbidden")),
             Some((found, Fetched::Found(body))) => {
-                let expected = resume::Expected { limit, ..Default::default() };
+                let expected = resume::Expected { limit, is_unsigned: true, ..Default::default() };
                 Ok(Some((found, resume::resuming(self.files.clone(), &self.name, body, expected))))
             }
         }

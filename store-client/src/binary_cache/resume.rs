@@ -24,6 +24,8 @@ pub struct Expected {
     pub limit: u64,
     pub meter: Meter,
     pub memory: Option<Arc<dyn MemoryBudget>>,
+    /// Whether only the link protects it, as with a package index.
+    pub is_unsigned: bool,
 }
 
 /// The bytes of a whole file, with any `Content-Encoding` undone. A cut download resumes by range
@@ -108,14 +110,21 @@ impl Download {
     }
 
     async fn reopen(&mut self) -> Result<(), StoreError> {
-        let mut body = open(&*self.files, &self.name, Some(self.delivered..u64::MAX)).await?;
+        let mut body = self.open(Some(self.delivered..u64::MAX)).await?;
         // A range of a file that is stored encoded cannot be decoded.
         if body.offset > 0 && !body.encodings.is_empty() {
             drop(self.expected.meter.counting(body.chunks));
-            body = open(&*self.files, &self.name, None).await?;
+            body = self.open(None).await?;
         }
         (self.body, self.resumed_at) = (self.expected.decode(body), Some(self.delivered));
         Ok(())
+    }
+
+    async fn open(&mut self, range: Option<Range<u64>>) -> Result<Body, StoreError> {
+        match self.expected.is_unsigned {
+            true => found(self.files.get_unsigned(&self.name, range).await, &self.name),
+            false => open(&*self.files, &self.name, range).await,
+        }
     }
 
     async fn next_new(&mut self) -> Result<Option<Bytes>, StoreError> {
@@ -143,7 +152,11 @@ pub async fn open(
     name: &str,
     range: Option<Range<u64>>,
 ) -> Result<Body, StoreError> {
-    let (fetched, shown) = (files.get(name, range).await, super::shown(name));
+    found(files.get(name, range).await, name)
+}
+
+fn found(fetched: Result<Fetched<Body>, StoreError>, name: &str) -> Result<Body, StoreError> {
+    let shown = super::shown(name);
     match fetched.map_err(|error| error.context(shown))? {
         Fetched::Found(body) => Ok(body),
         // The narinfo may be out of date, which another round will show.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use narfs_nar::{Index, IndexBuilder};
 use narfs_types::{
-    HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, SecretKey, Signature, StorePath,
+    HashAlgo, Hasher, NarInfo, PathInfo, STORE_DIR, SecretKey, Signature, StorePath, StorePathHash,
 };
 use tokio::task::spawn_blocking;
 
@@ -93,11 +93,17 @@ impl BinaryCache {
 
     /// Stores a narinfo atomically, which makes its path visible.
     pub async fn put_narinfo(&self, narinfo: &NarInfo) -> Result<(), StoreError> {
-        self.put_file(
-            &format!("{}.narinfo", narinfo.info.path.hash()),
-            narinfo.to_string().as_bytes(),
-        )
-        .await
+        let (name, text) = (format!("{}.narinfo", narinfo.info.path.hash()), narinfo.to_string());
+        // One with hundreds of signatures would make its path unreadable.
+        text.parse::<NarInfo>().map_err(|error| StoreError::permanent(error).context(&name))?;
+        self.put_file(&name, text.as_bytes()).await
+    }
+
+    /// The narinfo that a writer has to respect. A damaged one is repaired by writing over it.
+    #[doc(hidden)]
+    pub async fn intact_narinfo(&self, hash: StorePathHash) -> Result<Option<NarInfo>, StoreError> {
+        // One that could not be read may be intact, and would lose its signatures and its index.
+        self.narinfo(hash).await.or_else(|it| if it.is_damage() { Ok(None) } else { Err(it) })
     }
 
     /// Stores a small file atomically.
@@ -112,13 +118,8 @@ impl BinaryCache {
 
     /// The stored narinfo of a path, if it describes the same build as `info`.
     async fn same_build(&self, info: &PathInfo) -> Result<Option<NarInfo>, StoreError> {
-        match self.narinfo(info.path.hash()).await {
-            Ok(earlier) => Ok(earlier.filter(|it| it.info.fingerprint() == info.fingerprint())),
-            // A damaged narinfo is repaired by writing over it.
-            Err(error) if error.is_damage() => Ok(None),
-            // One that could not be read may be intact, and would lose its signatures and its index.
-            Err(error) => Err(error),
-        }
+        let earlier = self.intact_narinfo(info.path.hash()).await?;
+        Ok(earlier.filter(|it| it.info.fingerprint() == info.fingerprint()))
     }
 
     async fn has_index_of(&self, info: &PathInfo) -> Result<bool, StoreError> {

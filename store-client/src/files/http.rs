@@ -200,6 +200,21 @@ impl Http {
             ),
         })
     }
+
+    async fn get_range(
+        &self,
+        name: &str,
+        range: Option<Range<u64>>,
+        is_unsigned: bool,
+    ) -> Result<Fetched<Body>, StoreError> {
+        let range = range.map(|range| match range.end {
+            u64::MAX => (RANGE, format!("bytes={}-", range.start)),
+            end => (RANGE, format!("bytes={}-{}", range.start, end - 1)),
+        });
+        self.follow(name, is_unsigned, range.as_slice())
+            .await?
+            .try_map(|response| self.body(response))
+    }
 }
 
 #[async_trait]
@@ -213,14 +228,16 @@ impl Files for Http {
         name: &str,
         range: Option<Range<u64>>,
     ) -> Result<Fetched<Body>, StoreError> {
-        let range = range.map(|range| match range.end {
-            u64::MAX => (RANGE, format!("bytes={}-", range.start)),
-            end => (RANGE, format!("bytes={}-{}", range.start, end - 1)),
-        });
         let is_unsigned = name.ends_with(".ls") || (self.is_trusted && name.ends_with(".narinfo"));
-        self.follow(name, is_unsigned, range.as_slice())
-            .await?
-            .try_map(|response| self.body(response))
+        self.get_range(name, range, is_unsigned).await
+    }
+
+    async fn get_unsigned(
+        &self,
+        name: &str,
+        range: Option<Range<u64>>,
+    ) -> Result<Fetched<Body>, StoreError> {
+        self.get_range(name, range, true).await
     }
 
     async fn get_if_changed(

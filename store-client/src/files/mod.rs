@@ -40,6 +40,15 @@ pub trait Files: Send + Sync + 'static {
     async fn get(&self, name: &str, range: Option<Range<u64>>)
     -> Result<Fetched<Body>, StoreError>;
 
+    /// The same, for a file that only the link protects.
+    async fn get_unsigned(
+        &self,
+        name: &str,
+        range: Option<Range<u64>>,
+    ) -> Result<Fetched<Body>, StoreError> {
+        self.get(name, range).await
+    }
+
     /// Gets a whole file, or `None` if it still is what `known` describes.
     async fn get_if_changed(
         &self,

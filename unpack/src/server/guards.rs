@@ -4,10 +4,9 @@
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
-use std::fs::{self, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::fs;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -49,6 +48,10 @@ impl Guards {
     pub fn create(&self, id: SearchPathId) -> io::Result<()> {
         let guard = self.dir.join(id.to_string());
         self.own.lock().insert(id);
+        if guard.join(SCRIPT).metadata().is_ok_and(|script| script.len() == 0) {
+            // A power cut has emptied it, and so each link to it. An empty script would succeed.
+            fs::remove_dir_all(&guard)?;
+        }
         fs::create_dir_all(guard.join(ANSWERS_DIR))?;
         write(&guard.join(SCRIPT), GUARD_SCRIPT, 0o755)
     }
@@ -102,9 +105,5 @@ fn write(file: &Path, text: &str, mode: u32) -> io::Result<()> {
     if fs::read(file).is_ok_and(|old| old == text.as_bytes()) {
         return Ok(());
     }
-    let mut new = tempfile::NamedTempFile::new_in(file.with_file_name(""))?;
-    new.write_all(text.as_bytes())?;
-    new.as_file().set_permissions(Permissions::from_mode(mode))?;
-    // A file that is open for writing cannot be run.
-    Ok(new.into_temp_path().persist(file)?)
+    narfs_guard::write_whole(file, text.as_bytes(), mode)
 }

@@ -15,18 +15,20 @@ mod files;
 mod unsynced;
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use narfs_cache::internal::blocking;
 use narfs_cache::{Cache, Entry, FetchError};
 use narfs_types::{PathInfo, StorePath};
 use rustix::fs::{AtFlags, Mode};
+use rustix::io::Errno;
 
 use unsynced::Unsynced;
 
@@ -35,6 +37,7 @@ const NIX_DATABASE: &str = "var/nix/db";
 const UNSIGNED: &str = "unsigned";
 const UNFINISHED: &str = ".unpacking-";
 const LOCK_POLL: Duration = Duration::from_millis(5);
+const SILENT_WAIT: Duration = Duration::from_secs(5);
 
 /// Why a path was not unpacked.
 #[derive(Debug, thiserror::Error)]
@@ -125,15 +128,29 @@ impl PlainStore {
         Unsynced(&store).recover().map(|()| store)
     }
 
+    /// Applies the same checks to a store that a job will only read. It sets nothing up.
+    pub fn check_for_reading(nix: &Path, requires_signatures: bool) -> io::Result<()> {
+        Self::check(nix, requires_signatures)?;
+        let store = match File::open(nix.join("store")) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            store => store?.into(),
+        };
+        Unsynced(&Self { store, nix: nix.into(), folder_mode: files::SEARCHABLE }).recover()
+    }
+
     /// Waits until all paths are on the disk. Blocks.
     pub fn sync(&self) -> io::Result<()> {
         Unsynced(self).settle()
     }
 
-    /// Takes a path's name away first, so that it is never seen in part.
+    /// Renames a path first, so that it is never seen in part. Dropping the claim deletes its files.
     fn remove(&self, path: &StorePath) -> io::Result<()> {
-        let claim = self.try_claim(path.hash().as_str())?.ok_or(ErrorKind::WouldBlock)?;
-        Ok(rustix::fs::renameat(&self.store, path.base_name(), &self.store, &claim.name)?)
+        let claim = wait_for(path, || self.try_claim(path.hash().as_str()))?;
+        match rustix::fs::renameat(&self.store, path.base_name(), &self.store, &claim.name) {
+            // Overlayfs does not rename a folder of an image's layer.
+            Err(Errno::XDEV) => files::remove_tree(&self.store, path.base_name().as_bytes()),
+            renamed => Ok(renamed?),
+        }
     }
 
     /// Leaves the folders that it writes removable by their owner.
@@ -224,10 +241,8 @@ impl PlainStore {
         let all = BTreeSet::from_iter(
             earlier.lines().map(String::from).chain(paths.map(StorePath::base_name)),
         );
-        let mut file = tempfile::NamedTempFile::new_in(&own_dir)?;
-        file.write_all(String::from_iter(all.iter().flat_map(|name| [name, "\n"])).as_bytes())?;
-        rustix::fs::fchmod(&file, files::READABLE)?;
-        Ok(file.persist(own_dir.join("complete")).map(drop)?)
+        let names = String::from_iter(all.iter().flat_map(|name| [name, "\n"]));
+        narfs_guard::write_whole(&own_dir.join("complete"), names.as_bytes(), 0o444)
     }
 
     /// Whether a job with these packages needs nothing but the store in this `nix` folder.
@@ -281,6 +296,23 @@ impl PlainStore {
             _lock: lock,
         };
         files::remove_tree(&claim.store, claim.name.as_bytes()).map(|()| Some(claim))
+    }
+}
+
+/// Tries until another process has let go of `what`, and says so if that takes long, since the other
+/// may be stopped.
+fn wait_for<T>(
+    what: impl Display,
+    mut attempt: impl FnMut() -> io::Result<Option<T>>,
+) -> io::Result<T> {
+    let mut silent_since = Some(Instant::now());
+    loop {
+        if let Some(held) = attempt()? {
+            return Ok(held);
+        } else if silent_since.take_if(|start| start.elapsed() > SILENT_WAIT).is_some() {
+            tracing::warn!("waiting for another narfs process, which has locked {what}");
+        }
+        std::thread::sleep(LOCK_POLL);
     }
 }
 

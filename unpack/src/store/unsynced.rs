@@ -10,7 +10,7 @@
 //! ```
 
 use std::collections::HashSet;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 
@@ -26,7 +26,7 @@ impl Unsynced<'_> {
     /// To be called before a path gets its name. Hold the result until it has.
     pub fn note(&self, info: &PathInfo) -> io::Result<File> {
         let (lock, dir) = (self.lock_file()?, self.dir());
-        lock.lock_shared()?;
+        self.wait_for(|| lock.try_lock_shared())?;
         if !dir.join(BOOT_FILE).exists() {
             files::subfolder(&lock.try_clone()?.into(), "unsynced")?;
             let names = self.paths()?.into_iter().map(|path| path.base_name() + "\n");
@@ -51,25 +51,40 @@ impl Unsynced<'_> {
         }
         // Whoever holds this lock is recovering too, and no job may start before that is done.
         let lock = self.lock_file()?;
-        lock.lock()?;
+        self.wait_for(|| lock.try_lock())?;
         let Some(earlier) = self.of_an_earlier_boot()? else { return Ok(()) };
         let paths = self.paths()?.into_iter().filter(|path| !earlier.contains(&path.base_name()));
         for path in paths.filter(|path| !self.is_whole(path)) {
             tracing::warn!("dropping the unpacked {path}, which a power cut may have damaged");
             self.0.remove(&path)?;
         }
-        self.sync_and_forget(&lock)
+        match self.sync_and_forget(&lock) {
+            // Whoever may only read the store has checked it all the same.
+            Err(error) if is_refusal(&error) => Ok(()),
+            forgotten => forgotten,
+        }
     }
 
     /// Waits until all paths are on the disk, so that no later boot has to check them.
     pub fn settle(&self) -> io::Result<()> {
+        if !self.dir().exists() {
+            return Ok(());
+        }
+        // The long wait comes before the lock, which holds up other jobs.
+        rustix::fs::syncfs(&self.0.store)?;
         let lock = self.lock_file()?;
         match lock.try_lock() {
-            _ if !self.dir().exists() => Ok(()),
             Ok(()) => self.sync_and_forget(&lock),
             // Another process is about to name a path, and needs the note.
-            Err(_) => Ok(rustix::fs::syncfs(&self.0.store)?),
+            Err(_) => Ok(()),
         }
+    }
+
+    fn wait_for(&self, try_lock: impl Fn() -> Result<(), TryLockError>) -> io::Result<()> {
+        super::wait_for(PlainStore::own_dir(&self.0.nix).display(), || match try_lock() {
+            Err(TryLockError::WouldBlock) => Ok(None),
+            locked => Ok(Some(locked?)),
+        })
     }
 
     fn sync_and_forget(&self, lock: &File) -> io::Result<()> {
@@ -87,8 +102,10 @@ impl Unsynced<'_> {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             text => String::from_utf8_lossy(&text?).into_owned(),
         };
-        let mut lines = text.lines();
-        Ok((lines.next() != Some(&boot_id())).then(|| lines.map(Into::into).collect()))
+        let (mut lines, boot) = (text.lines(), boot_id());
+        // Where the id is hidden, any start may follow a power cut.
+        let is_earlier = lines.next() != Some(&boot) || boot.is_empty();
+        Ok(is_earlier.then(|| lines.map(Into::into).collect()))
     }
 
     fn is_whole(&self, path: &StorePath) -> bool {
@@ -112,6 +129,10 @@ impl Unsynced<'_> {
     fn lock_file(&self) -> io::Result<File> {
         File::open(PlainStore::own_dir(&self.0.nix))
     }
+}
+
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
 }
 
 fn boot_id() -> String {
