@@ -82,9 +82,13 @@ impl Connection {
         match (!can_resend).then(|| narfs_sys::clone_fuse_device(&self.device)) {
             Some(Ok(clone)) => narfs_sys::redirect(&session, clone)?,
             Some(Err(error)) => {
-                tracing::warn!(
-                    "a crash would leave its requests unanswered: cannot clone /dev/fuse: {error}"
-                );
+                let text = "a crash would leave its requests unanswered: cannot clone /dev/fuse";
+                // Up to Linux 6.1, that is so in every run without root, and nobody can mend it.
+                if error.kind() == io::ErrorKind::InvalidInput {
+                    tracing::debug!("{text} of another user namespace");
+                } else {
+                    tracing::warn!("{text}: {error}");
+                }
                 narfs_sys::redirect(&session, &self.device)?;
             }
             None => narfs_sys::redirect(&session, &self.device)?,

@@ -1,4 +1,4 @@
-//! Bundles: one file with just what a job read. docs/bundle-format.md specifies them.
+//! Bundles: one file with just what a job read. docs/formats.md specifies them.
 //!
 //! A bundle's bytes are kept apart from the entries, so nothing that wants a NAR can get them.
 
