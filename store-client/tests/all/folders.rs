@@ -47,18 +47,27 @@ async fn signatures_are_kept_for_the_same_build_and_dropped_for_another() {
 }
 
 #[tokio::test]
-async fn adding_a_path_that_has_an_index_keeps_its_file() {
+async fn adding_a_path_keeps_its_file_for_as_long_as_it_has_an_index() {
     let (dir, (mut info, nar)) = (tempfile::tempdir().unwrap(), sample(b"hello"));
     let cache = folder(dir.path());
     cache.add(&info, nar.clone()).await.unwrap();
     let mut narinfo = cache.narinfo(info.path.hash()).await.unwrap().unwrap();
     narinfo.extra.insert("NarfsIndex".into(), "nar/index".into());
+    cache.put_file("nar/index", b"an index").await.unwrap();
     cache.put_narinfo(&narinfo).await.unwrap();
 
     info.sign(&key("a"));
-    folder(dir.path()).with_compression(Compression::None, None).add(&info, nar).await.unwrap();
-    narinfo.info = info;
-    assert_eq!(cache.narinfo(narinfo.info.path.hash()).await.unwrap(), Some(narinfo));
+    let after_adding = async || {
+        let plain = folder(dir.path()).with_compression(Compression::None, None);
+        plain.add(&info, nar.clone()).await.unwrap();
+        cache.narinfo(info.path.hash()).await.unwrap().unwrap()
+    };
+    narinfo.info = info.clone();
+    assert_eq!(after_adding().await, narinfo);
+
+    fs::remove_file(dir.path().join("nar/index")).unwrap();
+    let repaired = after_adding().await;
+    assert_eq!((repaired.compression.as_str(), repaired.extra.len()), ("none", 0));
 }
 
 #[tokio::test]
