@@ -30,6 +30,15 @@ fn encode(number: usize, request: &Request, response: &mut Response) {
 }
 
 #[test]
+fn a_server_may_close_each_connection_when_it_is_used_again() {
+    let lab = Lab::new();
+    let listed = need!(Listed::tools(&lab, 1));
+    listed.server.intercept(|_, response| response.hides_its_close = true);
+    lab.run(&format!("narfs prefetch {listed} {}", listed.paths[0])).ok();
+    assert!(lab.is_cached(&listed.paths[0]));
+}
+
+#[test]
 fn a_raw_nar_is_asked_for_compressed() {
     let (bytes, requests) = need!(fetch(encode));
     assert!(bytes < 2 * MIB && requests.len() == 1, "{bytes}");

@@ -91,14 +91,23 @@ impl Http {
         if !matches!(url.scheme(), "http" | "https") {
             return Err(StoreError::permanent(format_args!("it leads to a {}: URL", url.scheme())));
         }
-        let mut request = self.clients.get(url.scheme() == "https").await?.get(url.clone());
-        if let Some((user, password)) = self.logins.for_url(url) {
-            request = request.basic_auth(user, Some(password));
-        }
-        for (name, value) in headers {
-            request = request.header(name, value);
-        }
-        within(self.timeout, request.send()).await?.map_err(network_error)
+        let client = self.clients.get(url.scheme() == "https").await?;
+        let send = || {
+            let mut request = client.get(url.clone());
+            if let Some((user, password)) = self.logins.for_url(url) {
+                request = request.basic_auth(user, Some(password));
+            }
+            headers.iter().fold(request, |it, (name, value)| it.header(name, value)).send()
+        };
+        let answer = async {
+            match send().await {
+                // A server may close a connection just as it is used again. A later retry would not
+                // help against one that always does, since that first asks for the narinfo.
+                Err(error) if error.is_request() && !error.is_connect() => send().await,
+                answer => answer,
+            }
+        };
+        within(self.timeout, answer).await?.map_err(network_error)
     }
 
     /// Sends a request, and once more if it was refused and the credentials have changed since.

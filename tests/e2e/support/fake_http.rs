@@ -65,6 +65,8 @@ pub struct Response {
     pub omits_length: bool,
     /// Closes the connection after so many bytes of the body.
     pub cut_at: Option<usize>,
+    /// Seems to keep the connection, and closes it when the next request arrives.
+    pub hides_its_close: bool,
     /// Sends the body in twenty pieces, with this pause before each.
     pub pause: Duration,
     /// Waits this long before the first byte.
@@ -143,7 +145,7 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
     }
     thread::sleep(response.latency);
     headers.extend((!response.omits_length).then(|| format!("Content-Length: {}", body.len())));
-    headers.push("Connection: close".into());
+    headers.extend((!response.hides_its_close).then(|| "Connection: close".into()));
     stream
         .write_all(format!("HTTP/1.1 {status} \r\n{}\r\n\r\n", headers.join("\r\n")).as_bytes())?;
     let sent = if first.starts_with("HEAD") { 0 } else { response.cut_at.unwrap_or(usize::MAX) };
@@ -160,14 +162,21 @@ fn answer(state: &Mutex<State>, dir: &str, mut stream: &TcpStream) -> io::Result
         body = last;
     }
     let pieces = if response.pause.is_zero() { 1 } else { 20 };
-    body[..sent.min(body.len())].chunks(body.len().div_ceil(pieces).max(1)).try_for_each(|piece| {
-        thread::sleep(response.pause);
-        piece.chunks(64 << 10).try_for_each(|bytes| {
-            let seconds = response.bytes_per_second.map(|rate| bytes.len() as f64 / rate as f64);
-            thread::sleep(Duration::from_secs_f64(seconds.unwrap_or(0.0)));
-            stream.write_all(bytes)
-        })
-    })
+    body[..sent.min(body.len())].chunks(body.len().div_ceil(pieces).max(1)).try_for_each(
+        |piece| {
+            thread::sleep(response.pause);
+            piece.chunks(64 << 10).try_for_each(|bytes| {
+                let seconds =
+                    response.bytes_per_second.map(|rate| bytes.len() as f64 / rate as f64);
+                thread::sleep(Duration::from_secs_f64(seconds.unwrap_or(0.0)));
+                stream.write_all(bytes)
+            })
+        },
+    )?;
+    if response.hides_its_close {
+        stream.peek(&mut [0])?;
+    }
+    Ok(())
 }
 
 impl Drop for FakeHttp {
