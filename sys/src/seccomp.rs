@@ -3,7 +3,8 @@
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
-use rustix::io::Errno;
+use rustix::fs::{Mode, OFlags};
+use rustix::io::{Errno, pread, pwrite};
 use rustix::ioctl::opcode;
 
 use crate::check;
@@ -122,13 +123,14 @@ impl Listener {
 }
 
 impl StoppedCall {
-    /// Writes to the caller's memory, if it may be written to.
+    /// Writes to the caller's memory, if it can.
     pub fn write_memory(&self, address: u64, bytes: &[u8]) {
         let local =
             libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
         let remote = libc::iovec { iov_base: address as *mut _, iov_len: bytes.len() };
         // SAFETY: the kernel only reads `bytes`, and the caller is another process.
-        unsafe { libc::process_vm_writev(self.thread as i32, &local, 1, &remote, 1, 0) };
+        let len = unsafe { libc::process_vm_writev(self.thread as i32, &local, 1, &remote, 1, 0) };
+        let _ = self.or_through_proc(len, OFlags::WRONLY, |file| pwrite(file, bytes, address));
     }
 
     /// Fills `buffer` from the caller's memory. It must not reach beyond the page of `address`.
@@ -137,10 +139,31 @@ impl StoppedCall {
         let local = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len };
         let remote = libc::iovec { iov_base: address as *mut _, iov_len };
         // SAFETY: the kernel writes only to `buffer`, and `remote` is never followed in this process.
-        match unsafe { libc::process_vm_readv(self.thread as i32, &local, 1, &remote, 1, 0) } {
-            len if len == iov_len as isize => Ok(()),
-            -1 => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::FAULT)),
-            _ => Err(Errno::FAULT),
+        let len = unsafe { libc::process_vm_readv(self.thread as i32, &local, 1, &remote, 1, 0) };
+        let len = self.or_through_proc(len, OFlags::RDONLY, |file| pread(file, buffer, address))?;
+        if len == iov_len { Ok(()) } else { Err(Errno::FAULT) }
+    }
+
+    /// Takes the result of a `process_vm_*` call that was just made. Docker 20.10 and containerd 1.6
+    /// forbid those, and allow the slower way through /proc, which needs the same rights.
+    fn or_through_proc(
+        &self,
+        len: isize,
+        access: OFlags,
+        transfer: impl FnOnce(OwnedFd) -> Result<usize, Errno>,
+    ) -> Result<usize, Errno> {
+        if let Ok(len) = len.try_into() {
+            return Ok(len);
+        }
+        match Errno::from_io_error(&io::Error::last_os_error()) {
+            Some(Errno::PERM | Errno::NOSYS) => {}
+            errno => return Err(errno.unwrap_or(Errno::FAULT)),
+        }
+        let name = format!("/proc/{}/mem", self.thread);
+        match rustix::fs::open(name, access | OFlags::CLOEXEC, Mode::empty()) {
+            Ok(file) => transfer(file).map_err(|_| Errno::FAULT),
+            Err(Errno::NOENT) => Err(Errno::SRCH),
+            Err(errno) => Err(errno),
         }
     }
 }

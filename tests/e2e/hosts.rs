@@ -41,6 +41,19 @@ fn where_the_root_cannot_be_pivoted_a_run_changes_it() {
     }
 }
 
+/// Docker 20.10 and containerd 1.6 forbid these calls by default.
+#[test]
+fn where_process_vm_readv_is_forbidden_unpacking_stays_lazy() {
+    let lab = need!(Lab::as_root()).on_backend("unpack");
+    let listed = need!(Listed::tools(&lab, 2));
+    let prefix = need!(failing("process_vm_readv,process_vm_writev", "EPERM"));
+    let [used, unused] = [0, 1].map(|it| &listed.paths[it]);
+    let outcome =
+        lab.sh(&format!("{prefix} narfs run {listed} --path {used} --path {unused} -- tool0"));
+    assert_eq!((outcome.ok(), outcome.stderr.as_str()), ("tool0\n".into(), ""));
+    assert!(lab.is_fetched(used) && !lab.is_fetched(unused));
+}
+
 #[test]
 fn in_a_chroot_a_run_unpacks_and_the_doctor_says_so() {
     let lab = need!(Lab::as_root());
