@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use narfs_fs::internal::MountEntry;
+use narfs_fs::internal::{MountEntry, narfs_device_at};
 use rustix::mount::UnmountFlags;
 use tonic::Status;
 
@@ -21,8 +21,7 @@ pub struct Volumes {
 impl Volumes {
     /// `store` is the mount that this process serves, with symlinks resolved.
     pub fn new(store: PathBuf) -> io::Result<Self> {
-        let entry = MountEntry::at(&store)?.filter(|it| it.is_narfs);
-        Ok(Self { device: entry.map(|it| it.device).unwrap_or_default(), store })
+        Ok(Self { device: narfs_device_at(&store)?.unwrap_or_default(), store })
     }
 
     /// Fails if someone has removed the store's mount, or put another on top.

@@ -89,8 +89,14 @@ impl Context {
     }
 
     /// As much of a status as those who ask may see.
-    pub fn shown(&self, status: Status) -> Status {
+    fn shown(&self, status: Status) -> Status {
         if self.is_discreet { totals_only(status) } else { status }
+    }
+
+    /// The mount's status, as those who ask may see it. Blocks.
+    pub fn status(&self, cache: &Cache) -> MountStatus {
+        let status = MountStatus::of(cache);
+        MountStatus { cache: self.shown(status.cache), ..status }
     }
 
     fn not_checked_lately(&self, paths: &[StorePath]) -> Vec<StorePath> {
@@ -176,9 +182,8 @@ pub(super) async fn answer(
         }
         Request::Status => {
             let cache = job.cache().clone();
-            let status = blocking(move || MountStatus::of(&cache)).await;
-            let cache = without_long_lists(context.shown(status.cache));
-            serde_json::to_vec(&MountStatus { cache, ..status })
+            let status = blocking(move || context.status(&cache)).await;
+            serde_json::to_vec(&MountStatus { cache: without_long_lists(status.cache), ..status })
         }
         Request::Costs => {
             serde_json::to_vec(&without_long_lists(context.shown(job.cache().activity())))

@@ -13,8 +13,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::log::{let_go_of_streams, wait_for_end};
 use super::meeting::Places;
 use super::{
-    MOUNT_POINT_VARIABLE, MountStatus, PRIVATE_DIR_VARIABLE, Services, WaitDisplay, job, metrics,
-    requests, shared, wait_display,
+    MOUNT_POINT_VARIABLE, PRIVATE_DIR_VARIABLE, Services, WaitDisplay, job, metrics, requests,
+    shared, wait_display,
 };
 use crate::exit::AlreadyLogged;
 use crate::open;
@@ -110,11 +110,8 @@ fn start(
     let runs = services.is_shared.then(follow).transpose()?;
     options.clients = runs.clone().map(shared::Runs::finder);
     let (reported, asked) = (cache.clone(), context.clone());
-    options.status = Box::new(move || {
-        let status = MountStatus::of(&reported);
-        let shown = MountStatus { cache: asked.shown(status.cache), ..status };
-        serde_json::to_vec(&shown).unwrap_or_default()
-    });
+    options.status =
+        Box::new(move || serde_json::to_vec(&asked.status(&reported)).unwrap_or_default());
     if let Some(display) = services.display {
         let has_terminal = display == WaitDisplay::Terminal;
         let terminal = has_terminal.then(|| std::io::stdout().as_fd().try_clone_to_owned());

@@ -12,7 +12,7 @@ pub use mount::{
     MountPoint, Mounted, Restrictions, find_mount, open_device, read_status, remount, send_request,
     unmount,
 };
-pub use mount_table::MountEntry;
+pub use mount_table::{MountEntry, narfs_device_at};
 
 /// Why a mount could not be made, reached or removed.
 #[derive(Debug, thiserror::Error)]

@@ -45,9 +45,10 @@ pub fn meet(
     cache_dir: &Path,
     options: &[&str],
 ) -> Result<(Predecessor, Inheritance)> {
+    let entry = MountEntry::at(point)?;
     for option in options {
         ensure!(
-            MountEntry::at(point)?.is_some_and(|it| it.has_option(option)),
+            entry.as_ref().is_some_and(|it| it.has_option(option)),
             "it was made without --{}, which only a new mount can change",
             option.replace('_', "-")
         );
