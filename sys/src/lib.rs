@@ -12,6 +12,7 @@
 //! ```
 #![allow(unsafe_code)]
 
+mod lost_calls;
 pub mod seccomp;
 pub mod signals;
 

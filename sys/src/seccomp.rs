@@ -1,13 +1,15 @@
 //! Stopping system calls until another process has looked at them. See seccomp_unotify(2).
 
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
+use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::{Errno, pread, pwrite};
 use rustix::ioctl::opcode;
 
 use crate::check;
+use crate::lost_calls::LostCalls;
 
 const NOTIF_RECV: u32 = opcode::read_write::<libc::seccomp_notif>(b'!', 0) as _;
 const NOTIF_SEND: u32 = opcode::read_write::<libc::seccomp_notif_resp>(b'!', 1) as _;
@@ -17,7 +19,10 @@ const SYNC_WAKE_UP: libc::c_ulong = 1;
 
 /// Takes the calls that a filter has stopped.
 #[derive(Debug)]
-pub struct Listener(pub OwnedFd);
+pub struct Listener {
+    descriptor: OwnedFd,
+    lost: Mutex<LostCalls>,
+}
 
 /// A call that waits for its [`Listener`].
 #[derive(Debug, Clone, Copy)]
@@ -31,6 +36,8 @@ pub struct StoppedCall {
     pub number: i64,
     /// Its arguments.
     pub arguments: [u64; 6],
+    /// If this differs between two calls, a signal may have taken back a call between them.
+    pub losses: u64,
 }
 
 /// Puts this single-threaded process and all its later descendants under a filter, for good.
@@ -57,10 +64,22 @@ pub fn install(filter: &[libc::sock_filter]) -> io::Result<Listener> {
     let descriptor =
         install(libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV).or_else(|_| install(0))?;
     // SAFETY: the descriptor is new, and has no other owner.
-    let listener = Listener(unsafe { OwnedFd::from_raw_fd(descriptor as i32) });
+    let listener = Listener::from(unsafe { OwnedFd::from_raw_fd(descriptor as i32) });
     // SAFETY: this request takes a number. Before Linux 6.6 it fails, and stops are only slower.
-    unsafe { libc::ioctl(listener.0.as_raw_fd(), NOTIF_SET_FLAGS as _, SYNC_WAKE_UP) };
+    unsafe { libc::ioctl(listener.descriptor.as_raw_fd(), NOTIF_SET_FLAGS as _, SYNC_WAKE_UP) };
     Ok(listener)
+}
+
+impl From<OwnedFd> for Listener {
+    fn from(descriptor: OwnedFd) -> Self {
+        Self { descriptor, lost: Mutex::default() }
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.descriptor.as_fd()
+    }
 }
 
 impl Listener {
@@ -69,7 +88,9 @@ impl Listener {
         // SAFETY: the struct has only numbers, and the kernel wants them to be zero.
         let mut call: libc::seccomp_notif = unsafe { std::mem::zeroed() };
         // SAFETY: the request's number announces the size of `call`.
-        match check(unsafe { libc::ioctl(self.0.as_raw_fd(), NOTIF_RECV as _, &raw mut call) }) {
+        match check(unsafe {
+            libc::ioctl(self.descriptor.as_raw_fd(), NOTIF_RECV as _, &raw mut call)
+        }) {
             Err(error)
                 if matches!(Errno::from_io_error(&error), Some(Errno::NOENT | Errno::INTR)) =>
             {
@@ -83,6 +104,7 @@ impl Listener {
                     architecture: arch,
                     number: nr.into(),
                     arguments: args,
+                    losses: self.lost.lock().received(call.pid, call.id),
                 })
             }),
         }
@@ -108,7 +130,7 @@ impl Listener {
         };
         // SAFETY: the request's number announces the size of `request`, which the kernel only reads.
         match check(unsafe {
-            libc::ioctl(self.0.as_raw_fd(), NOTIF_ADDFD as _, &raw const request)
+            libc::ioctl(self.descriptor.as_raw_fd(), NOTIF_ADDFD as _, &raw const request)
         }) {
             Ok(number) => self.send(call, number as i64, 0, 0),
             Err(_) => self.answer(call, Err(Errno::NOTSUP)),
@@ -117,8 +139,12 @@ impl Listener {
 
     fn send(&self, call: &StoppedCall, val: i64, error: i32, flags: u32) {
         let mut answer = libc::seccomp_notif_resp { id: call.id, val, error, flags };
+        // The caller's next call must not be noted before this answer is.
+        let mut lost = self.lost.lock();
         // SAFETY: the request's number announces the size of `answer`. It fails if the caller has gone.
-        unsafe { libc::ioctl(self.0.as_raw_fd(), NOTIF_SEND as _, &raw mut answer) };
+        let result =
+            unsafe { libc::ioctl(self.descriptor.as_raw_fd(), NOTIF_SEND as _, &raw mut answer) };
+        lost.answered(call.thread, call.id, result == 0);
     }
 }
 

@@ -138,10 +138,14 @@ fn a_search_that_sigint_interrupts_ends_at_once_and_never_finds_the_hosts_progra
             "env --default-signal narfs run {listed} --cache-dir {own} --listings {mode} --path {}",
             listed.paths[1]
         );
-        let job =
-            start_job(&lab, &run, "trap : INT", "hash sed; echo searched; await sent; sed; sed");
+        // Bash 5.2 spins for ever if SIGINT comes just as it starts to wait for a child. So the
+        // signals begin after its last child, and a late one is ignored.
+        let search = ": >searching; hash sed; trap '' INT; echo searched; await sent; sed; sed";
+        let job = start_job(&lab, &run, "trap : INT", search);
         lab.write("go", "");
-        wait_until("the download has begun", || listed.nars_sent() > sent);
+        wait_until("the download has begun", || {
+            lab.exists("searching") && listed.nars_sent() > sent
+        });
         wait_until("the search is over", || {
             job.signal(Signal::INT);
             job.stdout().contains("searched")
@@ -149,8 +153,62 @@ fn a_search_that_sigint_interrupts_ends_at_once_and_never_finds_the_hosts_progra
         gate.open();
         lab.write("sent", "");
         assert_eq!(finish_job(&lab, job).ok(), "searched\nsed\nsed\n", "{mode}");
-        lab.run("rm sent").ok();
+        lab.run("rm searching sent").ok();
     }
+}
+
+/// Looks for a command in each folder of PATH, as a shell does. A signal takes back the lookups
+/// with the given numbers before the server, which is stopped meanwhile, has heard of them.
+const LOSSY_SEARCH: &str = r#"
+import glob, json, os, signal, sys, time
+name, lost = sys.argv[1], [int(number) for number in sys.argv[2:]]
+server = json.load(open("status"))["pid"]
+threads = [os.open(f"{it}/stat", os.O_RDONLY) for it in glob.glob(f"/proc/{server}/task/*")
+           if open(f"{it}/comm").read() == "narfs-calls\n"]
+signal.signal(signal.SIGALRM, lambda *_: None)
+for number, folder in enumerate(os.environ["PATH"].split(":")):
+    if number in lost:
+        os.kill(server, signal.SIGSTOP)
+        while not all(b") T " in os.pread(it, 100, 0) for it in threads):
+            time.sleep(0.001)
+        signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
+    is_found = os.access(f"{folder}/{name}", os.X_OK)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    os.kill(server, signal.SIGCONT)
+    if is_found:
+        print(["package", "stand-in", "guard", "host"][min(number, 3)])
+        break
+else:
+    print("none")
+"#;
+
+#[test]
+fn a_search_that_loses_its_lookups_to_signals_finds_only_those_of_the_hosts_programs_that_it_may() {
+    let lab = need!(Lab::as_root()).on_backend("unpack");
+    let listed = need!(set_up(&lab));
+    lab.write("search.py", LOSSY_SEARCH);
+    let search = |arguments: &str| {
+        let run = format!("narfs run {listed} --listings off --path {}", listed.paths[1]);
+        let job = format!("{NARFS} status --json >status; /usr/bin/python3 search.py {arguments}");
+        lab.sh(&format!("{run} -- /bin/sh -c '{job}'"))
+    };
+    listed.refuse_nars();
+    for (arguments, found) in
+        [("sed", "guard\n"), ("sed 0 1", "guard\n"), ("sed 2", "none\n"), ("sed 1 2", "none\n")]
+    {
+        assert_eq!(search(arguments).ok(), found, "{arguments}");
+    }
+    listed.server.repair();
+    let outcome = search("sed 0 2");
+    assert_eq!(outcome.ok(), "none\n");
+    assert_mentions(&outcome.stderr, &["a signal", "/bin/sed"]);
+    for (arguments, found) in [("sed 2", "package\n"), ("expr 2", "host\n"), ("expr 0 1", "host\n")]
+    {
+        assert_eq!(search(arguments).ok(), found, "{arguments}");
+    }
+    // With no signal, a search may go on past the guard on purpose.
+    let every = format!("narfs run {listed} --path {} -- bash -c 'type -ap sed'", listed.paths[1]);
+    assert_mentions(&lab.sh(&every).ok(), &[".narfs-guard", "\n/usr/bin/sed\n"]);
 }
 
 #[test]

@@ -86,7 +86,7 @@ pub unsafe fn start(
         "cannot have the job's system calls stopped; that needs Linux 5.5, and no other such filter above this process",
     )?;
     // If sending fails, the server has failed already, and its report gives the cause.
-    let _ = to_server.send(b"listener", &[listener.0.as_fd()]);
+    let _ = to_server.send(b"listener", &[listener.as_fd()]);
     drop(listener);
     to_server.outcome()?;
     Ok(StoreLink::Unpacked(to_server))

@@ -4,10 +4,13 @@
 //! inode. So it holds under `chroot` and in other mount namespaces too.
 
 use std::collections::HashSet;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -37,6 +40,12 @@ pub struct Lookup {
     pub is_start_the_root: bool,
     /// Whether the kernel goes on to open the file's interpreter.
     pub is_run: bool,
+}
+
+impl Lookup {
+    pub fn file(&self) -> &Path {
+        OsStr::from_bytes(&self.path).as_ref()
+    }
 }
 
 /// Where a walk has to stop for narfs.

@@ -15,6 +15,7 @@ use narfs_guard::{
     ANSWERS_DIR, Found, GUARD_DIR, GUARD_SCRIPT, Packages, RunStandIns, SearchPathId, SearchPaths,
 };
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use super::{ServerOptions, end_job, unless_interrupted};
 
@@ -89,6 +90,35 @@ impl Guards {
                 self.dir.display()
             ));
         }
+    }
+
+    /// Does a guard's work for a search that has skipped it, and has come to a file of the host.
+    pub async fn allow_on_host(&self, thread: u32, file: PathBuf) -> Result<(), Errno> {
+        let name = file.file_name().unwrap_or_default();
+        for id in self.of_thread(thread).await {
+            if self.search(thread, id, name).await != Found::Nowhere {
+                blocking(move || {
+                    if file.exists() {
+                        tracing::warn!(
+                            "a signal has interrupted a search of PATH, which must not find {} in place of the job's own program",
+                            file.display()
+                        );
+                    }
+                })
+                .await;
+                return Err(Errno::IO);
+            }
+        }
+        Ok(())
+    }
+
+    /// The guards that a thread was started with, or all if that cannot be told.
+    async fn of_thread(&self, thread: u32) -> Vec<SearchPathId> {
+        let variables = blocking(move || fs::read(format!("/proc/{thread}/environ"))).await;
+        let variables = String::from_utf8_lossy(variables.as_deref().unwrap_or_default());
+        let (named, others): (Vec<_>, _) =
+            self.own.lock().iter().partition(|id| variables.contains(&id.to_string()));
+        if named.is_empty() { others } else { named }
     }
 
     /// An interrupted search gives no error, since a shell would go on after that too.

@@ -3,6 +3,7 @@
 
 mod guards;
 mod paths;
+mod searches;
 mod threads;
 
 use std::collections::HashSet;
@@ -17,6 +18,7 @@ use narfs_prefetch::Job;
 use narfs_sys::seccomp::{Listener, StoppedCall};
 use narfs_sys::signals::ThreadStatus;
 use narfs_types::StorePath;
+use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::process::Signal;
 use tokio::runtime::Handle;
@@ -25,6 +27,7 @@ use crate::PlainStore;
 use crate::calls::{self, Lookup, Opaque, Reached, Walker};
 use guards::Guards;
 use paths::Paths;
+use searches::Searches;
 use threads::Threads;
 
 /// Opening this under a server gives what [`ServerOptions::control`] makes. No such file exists.
@@ -58,6 +61,7 @@ pub struct Server {
     walker: Walker,
     paths: Arc<Paths>,
     guards: Guards,
+    searches: Mutex<Searches>,
     threads: Threads,
     options: ServerOptions,
 }
@@ -68,10 +72,11 @@ impl Server {
         let recorder = options.job.recorder().cloned();
         let visit = recorder.map(|it| Box::new(move |path: &StorePath| it.touch(path, 0..0)) as _);
         let server = Arc::new(Self {
-            listener: Listener(listener),
+            listener: listener.into(),
             walker: Walker::new(options.store.clone(), visit)?,
             paths: Paths::new(&options).into(),
             guards: Guards::new(&options),
+            searches: Mutex::default(),
             threads: Threads::default(),
             options,
         });
@@ -122,7 +127,7 @@ impl Server {
 
     fn has_no_caller_left(&self) -> bool {
         use rustix::event::{PollFd, PollFlags, Timespec};
-        let mut watched = [PollFd::new(&self.listener.0, PollFlags::empty())];
+        let mut watched = [PollFd::new(&self.listener, PollFlags::empty())];
         rustix::event::poll(&mut watched, Some(&Timespec::default())).is_ok()
             && watched[0].revents().contains(PollFlags::HUP)
     }
@@ -145,6 +150,15 @@ impl Server {
                 Err(_) => self.listener.answer(&call, Err(Errno::IO)),
             };
         }
+        if let [lookup] = &lookups[..]
+            && self.searches.lock().is_suspect(call.thread, lookup.file(), call.losses)
+        {
+            let (own, file) = (self.clone(), lookup.file().to_owned());
+            return self.answer_later(call, async move {
+                own.guards.allow_on_host(call.thread, file).await?;
+                own.clear_the_way(call, lookups).await
+            });
+        }
         let stops = lookups.iter().map(|lookup| self.walker.first_stop(lookup));
         let is_clear = |stop| match stop {
             Ok(Some(Reached::Missing(path, below, _))) => self.paths.is_absent_now(&path, &below),
@@ -152,7 +166,7 @@ impl Server {
         };
         match stops.into_iter().all(is_clear) {
             true => self.listener.answer(&call, Ok(())),
-            false => self.answer_later(call, self.clone().clear_the_way(lookups)),
+            false => self.answer_later(call, self.clone().clear_the_way(call, lookups)),
         }
     }
 
@@ -172,7 +186,11 @@ impl Server {
             .await?
     }
 
-    async fn clear_the_way(self: Arc<Self>, lookups: Vec<Lookup>) -> Result<(), Errno> {
+    async fn clear_the_way(
+        self: Arc<Self>,
+        call: StoppedCall,
+        lookups: Vec<Lookup>,
+    ) -> Result<(), Errno> {
         for lookup in lookups {
             // A path that is there and still not seen, as below a mount of the job's, is tried once.
             let mut tried = HashSet::new();
@@ -180,7 +198,11 @@ impl Server {
                 let (own, walked) = (self.clone(), lookup.clone());
                 match blocking(move || own.walker.first_stop(&walked)).await? {
                     Some(Reached::Missing(path, below, is_run)) if tried.insert(path.clone()) => {
-                        if !self.wait_for(lookup.thread, path, below, is_run).await? {
+                        let outcome = self.wait_for(lookup.thread, path, below, is_run).await;
+                        if outcome.is_err() {
+                            self.searches.lock().begin(call.thread, lookup.file(), call.losses);
+                        }
+                        if !outcome? {
                             break;
                         }
                     }
