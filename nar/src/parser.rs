@@ -186,7 +186,7 @@ impl Parser {
         match self.announced_len() {
             None => Ok(8),
             Some(len) if len <= limit as u64 => Ok(8 + len as usize + rules::padding(len)),
-            Some(len) => Err(self.malformed(self.expected(), format!("a length of {len}"))),
+            Some(len) => Err(self.malformed(self.expected(), format!("a length of {len} bytes"))),
         }
     }
 

@@ -140,7 +140,7 @@ impl<'a> Decoder<'a> {
     }
 
     async fn bytes_up_to(&mut self, max_len: u64) -> Result<Bytes, Error> {
-        let len = self.number(max_len, "the length of a string").await?;
+        let len = self.number(max_len, "the length of a string in bytes").await?;
         let padded = len as usize + padding(len);
         self.count_bytes(padded as u64)?;
         let mut bytes = Vec::new();
