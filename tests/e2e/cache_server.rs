@@ -84,6 +84,27 @@ fn a_later_job_reads_in_part_through_tls_and_asks_upstream_nothing() {
 }
 
 #[test]
+fn listings_that_were_asked_for_together_with_their_narinfos_outlast_a_restart() {
+    let lab = Lab::new();
+    let tree = |seed| Tree::dir([("data", Tree::file(noise(seed, 40_000)))]);
+    let upstream = need!(Listed::holding(&lab, &Vec::from_iter((0..200).map(tree))));
+    let mut server = CacheServer::start(&lab, &upstream.to_string());
+    let ask_for_all = |server: &CacheServer| {
+        for paths in upstream.paths.chunks(10) {
+            let files = paths
+                .iter()
+                .flat_map(|it| ["ls", "narinfo"].map(|end| format!("{}.{end}", it.hash())));
+            let sent = Vec::from_iter(files.map(|file| server.send("GET", &file, "")));
+            sent.into_iter().for_each(|it| assert_eq!(HttpAnswer::read(it).status, 200));
+        }
+        upstream.server.requests(|_| true).len()
+    };
+    let asked = ask_for_all(&server);
+    server.restart(|_| {});
+    assert_eq!(ask_for_all(&server), asked);
+}
+
+#[test]
 fn a_listing_is_made_from_the_nar_where_upstream_has_none() {
     let lab = Lab::new();
     let upstream = need!(Listed::tools(&lab, 1));

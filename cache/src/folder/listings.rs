@@ -40,12 +40,21 @@ impl LocalStore {
         self.folders.iter().any(|folder| folder.has_listing(hash))
     }
 
-    /// Stores an info with its listing, if it has one, unless the path has got an entry.
-    pub fn keep_listing(&self, stored: &StoredListing, tree: Option<&Index>) {
-        if self.contains(stored.info.path.hash()) {
+    /// Stores an info with its listing, if it has one, unless the path has got an entry or
+    /// `is_needed` says no. This process stores no other listing between that answer and the write.
+    pub fn keep_listing(
+        &self,
+        stored: &StoredListing,
+        tree: Option<&Index>,
+        is_needed: impl FnOnce() -> bool,
+    ) {
+        let turn = self.listing_writer.lock();
+        if self.contains(stored.info.path.hash()) || !is_needed() {
             return;
         }
-        let kept = self.folder().put_listing(stored, tree).and_then(|len| {
+        let written = self.folder().put_listing(stored, tree);
+        drop(turn);
+        let kept = written.and_then(|len| {
             // No total is kept, so the folder is scanned once for each eighth of its share, on average.
             let is_due = fastrand::u64(..=self.bound.limit / SHARE_OF_BOUND / 8) < len;
             if is_due { self.shrink_listings(self.bound.limit.max(1)) } else { Ok(0) }

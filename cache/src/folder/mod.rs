@@ -51,6 +51,8 @@ pub struct LocalStore {
     stats: Arc<Stats>,
     open: Mutex<OpenTrees>,
     objections: Objections,
+    /// A listing is written in place, and an info alone must not replace it.
+    listing_writer: Mutex<()>,
     uses: Mutex<Uses>,
     bound: Bound,
     judged: Judged,
@@ -83,6 +85,7 @@ impl LocalStore {
             folders,
             policy: options.policy.clone(),
             objections: Objections::default(),
+            listing_writer: Mutex::default(),
             stats,
             open: Mutex::new(OpenTrees::new(budgets.open_entries, budgets.tree_bytes)),
             uses: Mutex::default(),

@@ -141,7 +141,7 @@ fn keep(supply: &Supply, file: &UnsignedListing, candidate: &Candidate) -> Optio
     let default_mode = Listings::default_for(&*from.source);
     let listed_as = ListedAs { default_mode, download_size: candidate.download_size() };
     let stored = to_stored(candidate, Some(listed_as));
-    supply.local.keep_listing(&stored, Some(&tree));
+    supply.local.keep_listing(&stored, Some(&tree), || true);
     open(supply, ReadListing { stored, tree: Some(tree), asked_at: wall_time() }, true)
 }
 
@@ -168,10 +168,10 @@ pub fn stored_info(supply: &Supply, hash: StorePathHash) -> io::Result<Option<(P
 
 /// Stores an offer's info, so that the next process need not ask. Blocks.
 pub fn keep_info(supply: &Supply, candidate: &Candidate) {
-    let read = supply.local.listing(candidate.info().path.hash(), false).ok().flatten();
-    if !read.is_some_and(|read| is_source_believed(supply, &read.stored)) {
-        supply.local.keep_listing(&to_stored(candidate, None), None);
-    }
+    supply.local.keep_listing(&to_stored(candidate, None), None, || {
+        let read = supply.local.listing(candidate.info().path.hash(), false).ok().flatten();
+        !read.is_some_and(|read| is_source_believed(supply, &read.stored))
+    });
 }
 
 /// Brings what is stored into line with a source's offer, or with there being none. A guess must not
