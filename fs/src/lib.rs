@@ -44,7 +44,7 @@ pub mod internal {
     pub use fuser::{Errno, FileAttr, FileType};
 
     pub use crate::callbacks::{Client, ClientFinder};
-    pub use crate::kernel::{MountEntry, narfs_device_at};
+    pub use crate::kernel::{MountEntry, ask_mount, narfs_device_at};
     pub use crate::supervisor::{End, Inheritance, Predecessor};
     pub use crate::tree::{DirectoryEntry, InodeTree, Kernel, OpenNode, ROOT, Read, TreeOptions};
 }

@@ -1,11 +1,11 @@
 //! The way by which a run sends [`Request`]s to the process that serves its store.
 
 use std::fs::File;
-use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use narfs_fs::internal::ask_mount;
 use narfs_fs::{Channel, MountError};
 use narfs_guard::Effort;
 use narfs_types::{STORE_DIR, StorePath};
@@ -23,7 +23,7 @@ pub enum StoreLink {
 
 impl StoreLink {
     pub fn to_mount(point: &Path) -> Result<Self, MountError> {
-        Ok(Self::Mount(point.into(), File::open(point).map_err(|error| mount_error(point, error))?))
+        Ok(Self::Mount(point.into(), ask_mount(point, || File::open(point))?))
     }
 
     /// The link to the server that this process's system calls stop at, if there is one.
@@ -51,9 +51,7 @@ impl StoreLink {
     pub fn send<Answer: DeserializeOwned>(&self, request: Request) -> Result<Answer> {
         let request = serde_json::to_vec(&request)?;
         let answer = match self {
-            Self::Mount(point, root) => {
-                narfs_sys::request(root, &request).map_err(|it| mount_error(point, it))?
-            }
+            Self::Mount(point, root) => ask_mount(point, || narfs_sys::request(root, &request))?,
             Self::Unpacked(channel) => {
                 channel.send(&request, &[]).and_then(|()| channel.receive())?.0
             }
@@ -87,12 +85,5 @@ impl StoreLink {
                 return Ok(all);
             }
         }
-    }
-}
-
-fn mount_error(point: &Path, error: io::Error) -> MountError {
-    match error.kind() {
-        ErrorKind::NotConnected => MountError::Dead(point.into()),
-        _ => MountError::Io(point.into(), error),
     }
 }

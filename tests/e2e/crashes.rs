@@ -54,6 +54,24 @@ fn a_hundred_kills_cost_readers_no_error_no_byte_and_no_inode_number() {
 }
 
 #[test]
+fn a_command_that_is_waiting_for_a_mount_when_that_dies_says_that_it_is_dead() {
+    let lab = Lab::new();
+    let mut mount = lab.mount("--store memory://");
+    let worker = mount.worker();
+    send(worker, Signal::STOP);
+    wait_until("the worker has stopped", || is_stopped(worker));
+    let mut status = lab.spawn(&mut lab.command(&format!("narfs status {}", mount.dir)));
+    wait_until("it waits for the mount", || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", status.pid())).unwrap().flatten();
+        let mut calls = threads.flat_map(|it| std::fs::read_to_string(it.path().join("syscall")));
+        let asking = [libc::SYS_openat, libc::SYS_ioctl].map(|number| format!("{number} "));
+        calls.any(|call| asking.iter().any(|it| call.starts_with(it)))
+    });
+    mount.process.kill();
+    status.wait().fails(1, &["is dead"]);
+}
+
+#[test]
 fn open_files_mappings_and_waiting_lookups_see_only_a_pause() {
     let lab = Lab::new();
     let daemon = FakeDaemon::start(&lab);

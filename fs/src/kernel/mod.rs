@@ -9,8 +9,8 @@ use std::path::PathBuf;
 
 pub use connection::Connection;
 pub use mount::{
-    MountPoint, Mounted, Restrictions, find_mount, open_device, read_status, remount, send_request,
-    unmount,
+    MountPoint, Mounted, Restrictions, ask_mount, find_mount, open_device, read_status, remount,
+    send_request, unmount,
 };
 pub use mount_table::{MountEntry, narfs_device_at};
 

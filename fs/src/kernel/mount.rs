@@ -12,6 +12,9 @@ use super::mount_table::{TYPE, narfs_device_at};
 use super::{Connection, MountError};
 use crate::Channel;
 
+/// The death of a worker can abort one call, and that of its supervisor the next.
+const MAX_TRIES: u32 = 3;
+
 /// A folder that has been checked for use as a mount point.
 #[derive(Debug)]
 pub struct MountPoint {
@@ -58,8 +61,8 @@ impl MountPoint {
         let bad_mount_point = |error| MountError::BadMountPoint(path.to_owned(), error);
         let point = resolve(path).map_err(bad_mount_point)?;
         while narfs_device_at(&point).map_err(bad_mount_point)?.is_some() {
-            match rustix::fs::statfs(&point) {
-                Err(Errno::NOTCONN | Errno::CONNABORTED) => unmount(&point, true)?,
+            match ask_mount(&point, || Ok(rustix::fs::statfs(&point)?)) {
+                Err(MountError::Dead(_)) => unmount(&point, true)?,
                 _ => return Err(MountError::AlreadyMounted(point)),
             }
         }
@@ -191,12 +194,27 @@ pub fn send_request(path: &Path, request: &str) -> Result<Vec<u8>, MountError> {
     ask(path, |root| narfs_sys::request(root, request.as_bytes()))
 }
 
-fn ask(path: &Path, ask: impl FnOnce(File) -> io::Result<Vec<u8>>) -> Result<Vec<u8>, MountError> {
+fn ask(path: &Path, ask: impl Fn(File) -> io::Result<Vec<u8>>) -> Result<Vec<u8>, MountError> {
     let point = find_mount(path)?;
-    File::open(&point).and_then(ask).map_err(|error| match error.kind() {
-        ErrorKind::NotConnected => MountError::Dead(point),
-        _ => MountError::Io(point, error),
-    })
+    ask_mount(&point, || File::open(&point).and_then(&ask))
+}
+
+/// Makes a call on the mount on `point`, and tells a dead mount from other failures.
+///
+/// The kernel aborts a call that is under way when the mount dies, and before Linux 6.9 also when
+/// only its worker does. The next call shows which it was.
+pub fn ask_mount<T>(point: &Path, call: impl Fn() -> io::Result<T>) -> Result<T, MountError> {
+    let mut tries = 1;
+    loop {
+        match call() {
+            Ok(answer) => return Ok(answer),
+            Err(error) => match error.kind() {
+                ErrorKind::ConnectionAborted if tries < MAX_TRIES => tries += 1,
+                ErrorKind::NotConnected => return Err(MountError::Dead(point.into())),
+                _ => return Err(MountError::Io(point.into(), error)),
+            },
+        }
+    }
 }
 
 /// The folder that a narfs is mounted on, with symlinks resolved.
