@@ -66,10 +66,11 @@ pub fn await_turn(point: &Path) -> Result<bool> {
     if !is_superseded()? {
         return Ok(true);
     }
-    tracing::info!("a later generation serves {}, so this one only stands by", point.display());
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        // Whoever reads this line may send a signal at once.
+        tracing::info!("a later generation serves {}, so this one only stands by", point.display());
         while is_superseded()? {
             tokio::select! {
                 _ = interrupt.recv() => return Ok(false),
